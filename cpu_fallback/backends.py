@@ -1,0 +1,107 @@
+"""The two host backends: `numpy` runs each kernel's array form, `native` its compiled text."""
+
+from __future__ import annotations
+
+import contextlib
+import ctypes
+import os
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from cpu_fallback.cache import processor_features
+from cpu_fallback.compiler import GET_A_COMPILER, CompileError, Compiler, Unavailable
+
+_PROBE = """
+extern "C" int threads() {
+  int count = 0;
+  #pragma omp parallel reduction(+ : count)
+  count += 1;
+  return count;
+}
+"""
+
+
+class NumpyBackend:
+    """Array code alone. It needs no compiler, and is the reference for the other backends."""
+
+    name = "numpy"
+    description = "array code on the CPU"
+    xp: Any = np
+    chunk = 1 << 16  # stays in the cache
+
+    def run(self, kernel: Any, count: int, *arguments: Any, **constants: int) -> None:
+        kernel.check(arguments, np.ndarray)
+        if count:
+            kernel.array_form(count, *arguments, **constants)
+
+    def to_device(self, array: np.ndarray) -> np.ndarray:
+        return np.ascontiguousarray(array)
+
+    def to_host(self, array: np.ndarray) -> np.ndarray:
+        return array
+
+    def synchronize(self) -> None:
+        """Host work is done when its call returns."""
+
+    def active(self) -> contextlib.AbstractContextManager[Any]:
+        return contextlib.nullcontext()
+
+
+class NativeBackend(NumpyBackend):
+    """The CUDA kernels' own text, compiled for this CPU, with OpenMP if the compiler has it."""
+
+    name = "native"
+
+    def __init__(self) -> None:
+        self._compiler = Compiler()
+        self._flags, self.threads = _best_flags(self._compiler)
+        self._functions: dict[tuple[Any, ...], Any] = {}
+        self._libraries: Any = None
+        threads = f"{self.threads} thread" + "s" * (self.threads > 1)
+        without = "" if "-fopenmp" in self._flags else " (it has no OpenMP)"
+        self.description = f"kernels compiled by {self._compiler.name}, {threads}{without}"
+        if hasattr(os, "register_at_fork"):  # GNU OpenMP hangs in the child of a fork
+            os.register_at_fork(after_in_child=lambda: setattr(self, "threads", 1))
+
+    def run(self, kernel: Any, count: int, *arguments: Any, **constants: int) -> None:
+        kernel.check(arguments, np.ndarray)
+        if count == 0:
+            return
+        key = (kernel, *constants.items())
+        function = self._functions.get(key) or self._load(key, kernel, constants)
+        raw = [a.ctypes.data if isinstance(a, np.ndarray) else a for a in arguments]
+        function(count, kernel.grain // 2, self.threads > 1 and count > kernel.grain, *raw)
+
+    @contextlib.contextmanager
+    def active(self) -> Iterator[None]:
+        """Hold BLAS to one thread: its idle threads spin on the cores that the kernels need."""
+        if self._libraries is None:
+            from threadpoolctl import ThreadpoolController
+
+            self._libraries = ThreadpoolController()
+        with self._libraries.limit(limits=1, user_api="blas"):
+            yield
+
+    def _load(self, key: tuple[Any, ...], kernel: Any, constants: dict[str, int]) -> Any:
+        library = self._compiler.load(kernel.source(constants), self._flags, kernel.name)
+        function = self._functions[key] = getattr(library, kernel.entry)
+        function.restype = None
+        function.argtypes = [ctypes.c_longlong, ctypes.c_longlong, ctypes.c_int] + [
+            ctypes.c_void_p if p.is_array else np.ctypeslib.as_ctypes_type(p.dtype)
+            for p in kernel.parameters
+        ]
+        return function
+
+
+def _best_flags(compiler: Compiler) -> tuple[list[str], int]:
+    """The fastest flags that this compiler takes, and the number of threads they give."""
+    # Code for this very CPU may be cached only if the cache key can tell CPUs apart.
+    tunings = [["-march=native"], []] if processor_features() else [[]]
+    for flags in (["-O3", *omp, *tuning] for omp in (["-fopenmp"], []) for tuning in tunings):
+        try:
+            return flags, compiler.load(_PROBE, flags, "probe").threads()
+        except (CompileError, OSError) as error:
+            failure = str(error).splitlines()[0]
+    raise Unavailable(f"{compiler.name} builds no C++17 library ({failure}); {GET_A_COMPILER}")

@@ -1,0 +1,103 @@
+"""The CuPy backend: device arrays, and kernels launched through `cupy.RawModule`."""
+
+from __future__ import annotations
+
+import importlib.util
+import logging
+import shutil
+import sys
+from contextlib import AbstractContextManager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cpu_fallback import Unavailable
+from gpu_afem.backend.kernel import Kernel
+from gpu_afem.backend.protocol import Array
+
+NVRTC_OPTIONS = ("--std=c++17",)
+THREADS_PER_BLOCK = 128  # 128 threads of 255 registers fit every multiprocessor
+_INSTALL = 'in the checkout, run: pip install ".[cuda12]" (or cuda13, to match the driver)'
+_NO_DRIVER = "no NVIDIA driver answers; install or update it until `nvidia-smi` lists a GPU"
+
+_log = logging.getLogger("gpu_afem.compile")
+
+
+class CupyBackend:
+    """Runs on GPU number `device`, or on CuPy's current one."""
+
+    name = "cupy"
+    chunk = 1 << 24
+
+    def __init__(self, device: int | None = None) -> None:
+        self.xp = cupy = _import_cupy()
+        try:
+            count = cupy.cuda.runtime.getDeviceCount()
+        except RuntimeError as error:
+            raise Unavailable(f"{_NO_DRIVER} ({error})") from None
+        if (device or 0) >= count:
+            raise Unavailable(f"there is no GPU number {device or 0}; this machine shows {count}")
+        self._device = cupy.cuda.Device(device)
+        self._functions: dict[tuple[Any, ...], Any] = {}
+        try:
+            with self._device:  # NVRTC and cuBLAS are loaded on first use
+                float((cupy.ones((2, 2)) @ cupy.ones((2, 2))).sum())
+        except MemoryError:
+            raise Unavailable("the GPU has no free memory; see `nvidia-smi`") from None
+        except (ImportError, OSError, RuntimeError) as error:
+            raise Unavailable(f"the CUDA libraries do not load ({error}); {_INSTALL}") from None
+        model = cupy.cuda.runtime.getDeviceProperties(self._device.id)["name"].decode()
+        self.description = f"GPU {self._device.id}, {model}"
+
+    def run(self, kernel: Kernel, count: int, *arguments: Any, **constants: int) -> None:
+        kernel.check(arguments, self.xp.ndarray)
+        if count == 0:  # CUDA refuses an empty grid
+            return
+        key = (kernel, *constants.items())
+        if key not in self._functions:
+            _log.info("loading kernel %s", kernel.name)
+            module = self.xp.RawModule(code=kernel.source(constants), options=NVRTC_OPTIONS)
+            self._functions[key] = module.get_function(kernel.entry)
+        # CuPy would pass every Python int as 64 bits, whatever the kernel declares.
+        typed = [
+            value if parameter.is_array else parameter.dtype.type(value)
+            for parameter, value in zip(kernel.parameters, arguments, strict=True)
+        ]
+        blocks = -(-count // THREADS_PER_BLOCK)
+        self._functions[key]((blocks,), (THREADS_PER_BLOCK,), (np.int64(count), *typed))
+
+    def to_device(self, array: np.ndarray) -> Array:
+        return self.xp.asarray(np.ascontiguousarray(array))
+
+    def to_host(self, array: Array) -> np.ndarray:
+        with self._device:
+            return self.xp.asnumpy(array)
+
+    def synchronize(self) -> None:
+        self._device.synchronize()
+
+    def active(self) -> AbstractContextManager[Any]:
+        return self.xp.cuda.Device(self._device.id)
+
+
+def _import_cupy() -> Any:
+    if "cupy" not in sys.modules:
+        if importlib.util.find_spec("cupy") is None:
+            raise Unavailable(f"CuPy is not installed; {_INSTALL}")
+        if not _driver_may_exist():  # spares half a second of import on every CPU run
+            raise Unavailable(_NO_DRIVER)
+    try:
+        import cupy
+    except ImportError as error:
+        raise Unavailable(f"CuPy does not load ({error}); {_INSTALL}") from None
+    return cupy
+
+
+def _driver_may_exist() -> bool:
+    devices = ("/dev/nvidiactl", "/dev/dxg")  # Linux, and Linux under Windows
+    return (
+        sys.platform != "linux"
+        or any(Path(device).exists() for device in devices)
+        or shutil.which("nvidia-smi") is not None
+    )

@@ -1,0 +1,128 @@
+"""A fused kernel: CUDA text in a `.cu` file, and its array form in the module beside it.
+
+    template <int N>                                  @kernel
+    KERNEL scale(Index i, In<double> x,               def scale(count, x, out, *, N):
+                 Out<double> out) {                       out[:count] = N * x[:count]
+      out[i] = N * x[i];
+    }
+
+`backend.run(scale, count, x, out, N=3)` runs one or the other. The C++ signature is the single
+statement of the argument types; the launcher checks every call against it.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+_PACKAGE = Path(__file__).parents[1]
+_DTYPES = {"double": np.float64, "int": np.int32, "Index": np.int64, "bool": np.bool_}
+
+KERNELS: list[Kernel] = []
+"""Every kernel defined so far, so that checks cover new ones without being told."""
+
+
+class Parameter(NamedTuple):
+    name: str
+    declaration: str
+    dtype: np.dtype
+    is_array: bool
+    is_output: bool
+
+
+class Kernel:
+    """One operation in both its forms. `grain` is the number of items worth a host thread."""
+
+    def __init__(self, array_form: Callable[..., None], grain: int = 4096) -> None:
+        self.array_form = array_form
+        self.grain = grain
+        self.name = array_form.__name__
+        self.entry = f"launch_{self.name}"
+        self._module = array_form.__module__
+        KERNELS.append(self)
+
+    def __repr__(self) -> str:
+        return f"<kernel {self.name}>"
+
+    @cached_property
+    def text(self) -> str:
+        path = _PACKAGE.parent.joinpath(*self._module.split(".")).with_suffix(".cu")
+        return _with_includes(path, set())
+
+    @cached_property
+    def _signature(self) -> tuple[list[str], list[str]]:
+        pattern = rf"(?:template\s*<([^>]*)>\s*)?KERNEL\s+{self.name}\s*\(([^)]*)\)"
+        found = re.search(pattern, self.text)
+        if found is None:
+            raise LookupError(f"no KERNEL {self.name} stands beside {self._module}")
+        return re.findall(r"int\s+(\w+)", found[1] or ""), found[2].split(",")[1:]
+
+    @cached_property
+    def parameters(self) -> list[Parameter]:
+        """The arguments after the item index."""
+        return [_parameter(declaration) for declaration in self._signature[1]]
+
+    def source(self, constants: Mapping[str, int]) -> str:
+        """The whole translation unit of one specialisation, for the device and the host alike."""
+        names = self._signature[0]
+        if set(names) != set(constants):
+            raise TypeError(f"{self.name} takes the constants {names}, not {list(constants)}")
+        template = f"<{', '.join(str(int(constants[name])) for name in names)}>" if names else ""
+        declared = ", ".join(p.declaration for p in self.parameters)
+        passed = ", ".join(p.name for p in self.parameters)
+        return (
+            f"{_with_includes(_PACKAGE / 'backend/prelude.cuh', set())}\n{self.text}\n"
+            f"ENTRY({self.entry}, {declared}) {{\n"
+            f"  FOR_EACH_ITEM {self.name}{template}(item, {passed});\n}}\n"
+        )
+
+    def check(self, arguments: Sequence[Any], array_type: type) -> None:
+        """Refuse what compiled code would misread. Neither CuPy nor ctypes looks."""
+        if len(arguments) != len(self.parameters):
+            raise TypeError(
+                f"{self.name} takes {len(self.parameters)} arguments, not {len(arguments)}"
+            )
+        for (name, _, dtype, is_array, _), value in zip(self.parameters, arguments, strict=True):
+            if not is_array:
+                if not isinstance(value, float if dtype.kind == "f" else int):
+                    raise TypeError(f"{self.name}: {name} must be a Python {dtype}, not {value!r}")
+            elif not isinstance(value, array_type):
+                raise TypeError(f"{self.name}: {name} is a {type(value)}, not a {array_type}")
+            elif value.dtype != dtype:  # type: ignore[attr-defined]
+                raise TypeError(f"{self.name}: {name} must be {dtype}, not {value.dtype}")  # type: ignore[attr-defined]
+            elif not value.flags.c_contiguous:  # type: ignore[attr-defined]
+                raise TypeError(f"{self.name}: {name} must be contiguous")
+
+
+def kernel(array_form: Callable[..., None]) -> Kernel:
+    """Pair a NumPy function with the kernel of the same name."""
+    return Kernel(array_form)
+
+
+def heavy_kernel(grain: int) -> Callable[[Callable[..., None]], Kernel]:
+    """`kernel` for items so costly that `grain` of them are worth a host thread."""
+    return partial(Kernel, grain=grain)
+
+
+def _parameter(declaration: str) -> Parameter:
+    kind, name = declaration.split()
+    access, _, inner = kind.rstrip(">").rpartition("<")
+    return Parameter(name, f"{kind} {name}", np.dtype(_DTYPES[inner]), bool(access), access == "Out")
+
+
+def _with_includes(path: Path, seen: set[Path]) -> str:
+    """The file's text with each `#include "package/path"` pasted in, once."""
+    if path in seen:
+        return ""
+    seen.add(path)
+    return re.sub(
+        r'^#include "(.+)"',
+        lambda found: _with_includes(_PACKAGE / found[1], seen),
+        path.read_text(encoding="utf-8"),
+        flags=re.MULTILINE,
+    )

@@ -1,0 +1,36 @@
+// What every kernel may assume. The same text is compiled by NVRTC and by the host's compiler,
+// so it includes no header. A kernel is the work of one item; kernel.py appends the entry point
+// that runs it for each item.
+
+using Index = long long;  // offsets are 64-bit, although stored indices are 32-bit
+template <class T> using In = const T* __restrict__;
+template <class T> using Out = T* __restrict__;  // may be read too; overlaps no other argument
+
+#ifdef __CUDACC__
+
+#define DEVICE static __device__ __forceinline__
+#define ENTRY(name, ...) extern "C" __global__ void name(Index count, ##__VA_ARGS__)
+#define FOR_EACH_ITEM \
+  if (const Index item = Index(blockIdx.x) * blockDim.x + threadIdx.x; item < count)
+#define UNROLL _Pragma("unroll")
+#define NO_UNROLL _Pragma("unroll 1")
+
+#else
+
+#define DEVICE static inline __attribute__((always_inline))
+#define ENTRY(name, ...) extern "C" void name(Index count, Index block, int threaded, ##__VA_ARGS__)
+// The blocks do not depend on the number of threads, so each item meets the same instructions.
+#define FOR_EACH_ITEM                                                        \
+  _Pragma("omp parallel for schedule(dynamic) if(threaded)")                 \
+  for (Index first = 0; first < count; first += block)                       \
+    for (Index item = first, last = first + block < count ? first + block : count; \
+         item < last; ++item)
+#define UNROLL _Pragma("GCC unroll 16")
+#define NO_UNROLL
+#define sqrt __builtin_sqrt
+#define cbrt __builtin_cbrt
+#define fabs __builtin_fabs
+
+#endif
+
+#define KERNEL DEVICE void

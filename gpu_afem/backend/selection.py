@@ -1,0 +1,61 @@
+"""From a name to a working backend."""
+
+from __future__ import annotations
+
+import functools
+import logging
+import os
+import re
+from collections.abc import Callable
+
+from cpu_fallback import NativeBackend, NumpyBackend, Unavailable
+from gpu_afem.backend.cuda import CupyBackend
+from gpu_afem.backend.protocol import Backend
+from gpu_afem.errors import InputError, unknown_name
+
+_log = logging.getLogger("gpu_afem")
+
+BACKENDS: dict[str, Callable[[], Backend]] = {
+    "cupy": CupyBackend,
+    "native": NativeBackend,
+    "numpy": NumpyBackend,
+}
+"""Fastest first."""
+
+
+def select_backend(choice: str | Backend | None = None) -> Backend:
+    """The backend of that name; `cupy:1` is the second GPU. Only `auto` ever falls back."""
+    if choice is None:
+        choice = os.environ.get("GPU_AFEM_BACKEND") or "auto"
+    if not isinstance(choice, str) and hasattr(choice, "run"):
+        return choice
+    if choice == "auto":
+        return _fastest()
+    try:
+        return _named(str(choice))
+    except Unavailable as reason:
+        raise InputError(f'backend "{choice}" is not available: {reason}') from None
+
+
+@functools.cache
+def _named(name: str) -> Backend:
+    if numbered := re.fullmatch(r"cupy:([0-9]{1,4})", name):
+        return CupyBackend(int(numbered[1]))
+    if name not in BACKENDS:
+        raise unknown_name("backend", name, ["auto", *BACKENDS])
+    return BACKENDS[name]()
+
+
+@functools.cache
+def _fastest() -> Backend:
+    passed_over = ""
+    for name in BACKENDS:
+        try:
+            backend = _named(name)
+            break
+        except Unavailable as reason:
+            passed_over += f"\n  not {name}: {reason}"
+    # Python shows warnings unasked, and the step down to numpy costs a factor that users notice.
+    level = logging.WARNING if backend.name == "numpy" else logging.INFO
+    _log.log(level, "backend auto chose %s%s", backend.name, passed_over)
+    return backend

@@ -1,0 +1,125 @@
+"""Sums that repeat bit for bit: dot products, gathers and sparse rows.
+
+Every global sum of the library goes through `dot` or `total`.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpu_afem.backend.kernel import heavy_kernel, kernel
+from gpu_afem.backend.protocol import Array, Backend
+
+_SPAN = 256
+
+
+def dot(backend: Backend, x: Array, y: Array, out: Array | None = None) -> Array:
+    """x · y as a device array of shape (1,)."""
+    return _reduce(backend, x, y, out, product=True)
+
+
+def total(backend: Backend, x: Array, out: Array | None = None) -> Array:
+    """Σ x as a device array of shape (1,)."""
+    return _reduce(backend, x, x, out, product=False)
+
+
+def scalar(backend: Backend, value: Array) -> float:
+    """Wait for a one-element array and read it."""
+    return float(backend.to_host(value).item())
+
+
+def _reduce(backend: Backend, x: Array, y: Array, out: Array | None, product: bool) -> Array:
+    while True:
+        parts = max(1, -(-x.size // _SPAN))
+        sums = out if parts == 1 and out is not None else backend.xp.empty(parts)
+        backend.run(partial_sums, parts, x.size, x, y, sums, SPAN=_SPAN, PRODUCT=product)
+        if parts == 1:
+            return sums
+        x = y = sums
+        product = False
+
+
+def scatter_add(backend: Backend, out: Array, indices: np.ndarray, values: Array) -> None:
+    """`out.flat[indices] += values` for host indices that may repeat.
+
+    The indices are sorted, so this is for boundary terms, not for the whole mesh.
+    """
+    order = np.argsort(indices, axis=None, kind="stable")
+    ordered = indices.ravel()[order]
+    starts = np.flatnonzero(np.diff(ordered, prepend=-1, append=-1))
+    lists = [backend.to_device(a.astype(np.int32)) for a in (ordered[starts[:-1]], starts, order)]
+    values = backend.xp.ascontiguousarray(values)
+    backend.run(add_gathered, max(len(starts) - 1, 0), *lists, values, out)
+
+
+@dataclass(frozen=True)
+class SparseRows:
+    """A matrix in compressed rows, on the device."""
+
+    starts: Array  # (rows + 1,) int32
+    columns: Array  # (entries,) int32
+    values: Array  # (entries,)
+
+    @classmethod
+    def upload(
+        cls, backend: Backend, starts: np.ndarray, columns: np.ndarray, values: np.ndarray
+    ) -> SparseRows:
+        indices = (backend.to_device(a.astype(np.int32, copy=False)) for a in (starts, columns))
+        return cls(*indices, backend.to_device(values))  # type: ignore[call-arg]
+
+    @property
+    def arrays(self) -> tuple[Array, Array, Array]:
+        return self.starts, self.columns, self.values
+
+    def times(self, backend: Backend, x: Array, scale: float = 1.0, base: Array = None) -> Array:
+        """base + scale · (this matrix) x."""
+        rows = len(self.starts) - 1
+        base = backend.xp.zeros(rows) if base is None else base
+        out = backend.xp.empty(rows)
+        backend.run(multiply_sparse, rows, *self.arrays, x, scale, base, out)
+        return out
+
+
+def row_products(count: int, starts: Array, columns: Array, values: Array, x: Array) -> Array:
+    """The first `count` rows of a matrix times x, for use in array forms."""
+    from scipy.sparse import csr_array
+
+    end = starts[count]
+    rows = csr_array((values[:end], columns[:end], starts[: count + 1]), shape=(count, x.size))
+    return rows @ x.ravel()
+
+
+def gathered_sums(count: int, starts: Array, slots: Array, values: Array) -> Array:
+    """Σ values[slots[k]] over each of the first `count` rows, for use in array forms."""
+    return row_products(count, starts, slots, np.ones(starts[count]), values)
+
+
+def ranges(starts: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """`range(start, start + size)` for each pair, end to end."""
+    return np.arange(sizes.sum()) + np.repeat(starts - (np.cumsum(sizes) - sizes), sizes)
+
+
+@heavy_kernel(grain=64)
+def partial_sums(
+    count: int, size: int, x: Array, y: Array, out: Array, *, SPAN: int, PRODUCT: int
+) -> None:
+    terms = (x * y if PRODUCT else x).ravel()
+    out[:] = np.add.reduceat(terms, np.arange(count) * SPAN) if size else 0.0
+
+
+@kernel
+def add_gathered(
+    count: int, targets: Array, starts: Array, slots: Array, values: Array, out: Array
+) -> None:
+    out.reshape(-1)[targets] += gathered_sums(count, starts, slots, values)
+
+
+@kernel
+def multiply_sparse(
+    count: int, starts: Array, columns: Array, values: Array, x: Array, scale: Any, base: Array,
+    out: Array,
+) -> None:  # fmt: skip
+    out[:] = base + scale * row_products(count, starts, columns, values, x)

@@ -1,0 +1,190 @@
+"""The mesh as users see it: an immutable value with named boundaries and materials."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gpu_afem.errors import InputError
+from gpu_afem.mesh.bisection import PrecisionLimit, bisect
+from gpu_afem.mesh.grid import Grid, Roots, facet_vertices, signed_volumes
+from gpu_afem.mesh.labelling import bisection_order, reordered
+from gpu_afem.mesh.overlay import overlay
+from gpu_afem.mesh.rules import check_rule
+from gpu_afem.mesh.topology import all_facets, find_rows, find_twins
+from gpu_afem.mesh.validation import check_conformity, checked_arrays, checked_indices
+
+Predicate = Callable[[np.ndarray], ArrayLike]
+
+
+class Mesh:
+    """A conforming mesh of intervals, triangles or tetrahedra.
+
+    `points` has shape (n, d) and `cells` (m, d+1), counted from 0, in any orientation.
+    `boundaries` maps names to facets, as rows of d vertices; `materials` maps names to cells, as
+    rows of vertices, cell numbers or a mask. Groups may overlap, and facets may lie inside.
+
+    Cells keep their order. Unused points are dropped, and the vertices within a cell are
+    reordered for bisection.
+
+    >>> square = Mesh([[0, 0], [1, 0], [1, 1], [0, 1]], [[0, 1, 2], [0, 2, 3]])
+    >>> square.with_boundary("left", lambda x: x[0] < 1e-12).refined()
+    <Mesh: 8 triangles, 9 points; boundaries: left>
+    """
+
+    _grid: Grid
+
+    def __init__(
+        self,
+        points: ArrayLike,
+        cells: ArrayLike,
+        boundaries: Mapping[str, ArrayLike] | None = None,
+        materials: Mapping[str, ArrayLike] | None = None,
+    ) -> None:
+        points, cells = checked_arrays(points, cells)
+        twins = find_twins(points, cells)
+        check_conformity(points, cells, twins)
+        cells, twins = reordered(cells, twins, bisection_order(points, cells, twins))
+        facet_groups = _facet_groups(_named(boundaries, "boundaries"), cells, len(points))
+        cell_groups = {
+            name: _cell_numbers(members, cells, len(points), f'material "{name}"')
+            for name, members in _named(materials, "materials").items()
+        }
+        used = np.bincount(cells.ravel(), minlength=len(points)) > 0
+        cells = (np.cumsum(used, dtype=np.int32) - 1)[cells]
+        roots = Roots(cells, twins, np.zeros(len(cells), np.int16), facet_groups, cell_groups)
+        self._grid = Grid.unrefined(points[used], roots)
+
+    @classmethod
+    def _of(cls, grid: Grid) -> Mesh:
+        mesh = cls.__new__(cls)
+        mesh._grid = grid
+        return mesh
+
+    @property
+    def points(self) -> np.ndarray:
+        return self._grid.points
+
+    @property
+    def cells(self) -> np.ndarray:
+        return self._grid.cells
+
+    @property
+    def dimension(self) -> int:
+        return self._grid.dimension
+
+    @property
+    def volumes(self) -> np.ndarray:
+        """The length, area or volume of each cell."""
+        return np.abs(signed_volumes(self.points, self.cells))
+
+    @cached_property
+    def boundaries(self) -> dict[str, np.ndarray]:
+        """Name → facets, one row of d vertices each."""
+        grid = self._grid
+        return {
+            name: facet_vertices(grid.cells, grid.facet_group(name))
+            for name in grid.roots.facet_groups
+        }
+
+    @cached_property
+    def materials(self) -> dict[str, np.ndarray]:
+        """Name → cells, one row of d+1 vertices each."""
+        grid = self._grid
+        return {name: grid.cells[grid.cell_group(name)] for name in grid.roots.cell_groups}
+
+    def with_boundary(self, name: str, where: Predicate) -> Mesh:
+        """Name the boundary facets whose midpoints x, of shape (d, facets), satisfy `where`."""
+        grid = self._grid.rerooted()
+        middles = grid.points[facet_vertices(grid.cells, grid.boundary_slots)].mean(axis=1)
+        slots = grid.boundary_slots[_select(where, middles, f'boundary "{name}"', "boundary facet")]
+        groups = {**grid.roots.facet_groups, str(name): slots}
+        return Mesh._of(replace(grid, roots=replace(grid.roots, facet_groups=groups)))
+
+    def with_material(self, name: str, where: Predicate) -> Mesh:
+        """Name the cells whose centroids x, of shape (d, cells), satisfy `where`."""
+        grid = self._grid.rerooted()
+        cells = _select(where, grid.points[grid.cells].mean(axis=1), f'material "{name}"', "cell")
+        groups = {**grid.roots.cell_groups, str(name): cells}
+        return Mesh._of(replace(grid, roots=replace(grid.roots, cell_groups=groups)))
+
+    def refined(self, marked: ArrayLike | None = None, refinement: str = "bisec3") -> Mesh:
+        """Bisect the `marked` cells (numbers or a mask; by default all), and as few others as
+        conformity needs. Old points keep their numbers, and groups are inherited."""
+        check_rule(refinement)
+        mask = np.full(len(self.cells), marked is None)
+        if marked is not None:
+            mask[_cell_numbers(marked, self.cells, len(self.points), "marked cells")] = True
+        try:
+            return Mesh._of(bisect(self._grid, mask, refinement).fine)
+        except PrecisionLimit as limit:
+            raise InputError(f"cannot refine: {limit}") from None
+
+    def overlay(self, other: Mesh) -> Mesh:
+        """The coarsest mesh that refines both this and `other`, two refinements of one mesh."""
+        return Mesh._of(overlay(self._grid, other._grid))
+
+    def __repr__(self) -> str:
+        kind = ("intervals", "triangles", "tetrahedra")[self.dimension - 1]
+        roots = self._grid.roots
+        groups = {"boundaries": roots.facet_groups, "materials": roots.cell_groups}
+        named = "".join(f"; {what}: {', '.join(names)}" for what, names in groups.items() if names)
+        return f"<Mesh: {len(self.cells):,} {kind}, {len(self.points):,} points{named}>"
+
+
+def _named(groups: Mapping[str, Any] | None, what: str) -> dict[str, Any]:
+    if groups is not None and not isinstance(groups, Mapping):
+        raise InputError(f"{what} must be a dict by name, not a {type(groups).__name__}")
+    return {str(name): members for name, members in (groups or {}).items()}
+
+
+def _facet_groups(groups: dict[str, Any], cells: np.ndarray, points: int) -> dict[str, np.ndarray]:
+    dimension = cells.shape[1] - 1
+    table = all_facets(cells) if groups else cells
+    slots = {}
+    for name, members in groups.items():
+        rows = checked_indices(members, points, f'boundary "{name}"', "point")
+        rows = rows.reshape(-1, dimension) if rows.size == 0 or dimension == 1 else rows
+        slots[name] = _places(rows, table, points, f'boundary "{name}"', "facet")
+    return slots
+
+
+def _cell_numbers(members: Any, cells: np.ndarray, points: int, what: str) -> np.ndarray:
+    members = np.asarray(sorted(members) if isinstance(members, set) else members)
+    if members.dtype == bool:
+        if members.shape != (len(cells),):
+            raise InputError(f"{what}: a mask must have shape ({len(cells)},), not {members.shape}")
+        return np.flatnonzero(members)
+    if members.ndim == 2:
+        rows = checked_indices(members, points, what, "point")
+        return _places(rows, np.sort(cells, axis=1), points, what, "cell")
+    return np.unique(checked_indices(members, len(cells), what, "cell"))
+
+
+def _places(rows: np.ndarray, table: np.ndarray, points: int, what: str, kind: str) -> np.ndarray:
+    """Where the rows stand in a table of sorted rows, in any order of their vertices."""
+    if rows.shape[1:] != table.shape[1:]:
+        raise InputError(f"{what} must have shape (k, {table.shape[1]}), not {rows.shape}")
+    involved = np.zeros(points, bool)
+    involved[rows] = True
+    candidates = np.flatnonzero(involved[table].all(axis=1))
+    found = find_rows(np.sort(rows, axis=1), table[candidates])
+    if (found < 0).any():
+        raise InputError(f"{what}: {rows[found.argmin()].tolist()} is not a {kind} of the mesh")
+    return candidates[np.unique(found)]
+
+
+def _select(where: Predicate, middles: np.ndarray, what: str, kind: str) -> np.ndarray:
+    if not callable(where):
+        raise InputError(f"{what} needs a function of x, such as lambda x: x[0] < 1e-12")
+    chosen = np.asarray(where(middles.T))
+    if chosen.dtype != bool or chosen.shape not in ((), (len(middles),)):
+        raise InputError(f"{what}: the function must give True or False for each {kind}")
+    if not chosen.any():
+        raise InputError(f"{what} is empty: the function holds at no {kind}'s midpoint")
+    return np.flatnonzero(np.broadcast_to(chosen, len(middles)))

@@ -1,0 +1,94 @@
+"""Who touches whom: twin facets, connected pieces, and the inverse of an index table."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpu_afem.errors import InputError, place
+from gpu_afem.mesh.compiled import compiled
+from gpu_afem.mesh.grid import facet_corners, facet_vertices
+
+u32 = np.uint32
+
+
+class Incidence(NamedTuple):
+    """The places where each number occurs in a table: `slots[starts[i]:starts[i + 1]]`."""
+
+    starts: np.ndarray  # (numbers + 1,) int32
+    slots: np.ndarray  # (table.size,) int32, increasing for each number
+
+
+def incidence(table: np.ndarray, count: int) -> Incidence:
+    """Invert a table of numbers below `count`, by counting sort."""
+    if table.size >= 2**31:
+        raise MemoryError("the mesh has outgrown 32-bit indices")
+    numbers = table.reshape(-1).view()
+    numbers.flags.writeable = False  # one array type, so one compilation
+    starts, slots = np.zeros(count + 2, np.int32), np.empty(table.size, np.int32)
+    _count_and_place(numbers, starts, slots)
+    return Incidence(starts[:-1], slots)
+
+
+@compiled
+def _count_and_place(numbers: np.ndarray, starts: np.ndarray, slots: np.ndarray) -> None:
+    for slot in range(len(numbers)):
+        starts[u32(numbers[slot] + 2)] += 1
+    for i in range(2, len(starts)):
+        starts[i] += starts[i - 1]
+    for slot in range(len(numbers)):  # moves each start one place down as it fills
+        row = u32(numbers[slot] + 1)
+        slots[u32(starts[row])] = slot
+        starts[row] += 1
+
+
+def row_keys(rows: np.ndarray) -> np.ndarray:
+    """One int64 per row of non-negative integers; equal rows, and only those, get equal keys."""
+    keys, base = rows[:, 0].astype(np.int64), int(rows.max(initial=0)) + 1
+    for column in rows.T[1:]:
+        if (int(keys.max(initial=0)) + 1) * base >= 2**63:
+            keys = np.unique(keys, return_inverse=True)[1]
+        keys = keys * base + column
+    return keys
+
+
+def find_rows(rows: np.ndarray, table: np.ndarray) -> np.ndarray:
+    """The first place of each row in `table`, or -1."""
+    keys = row_keys(np.concatenate([table, rows]))
+    _, first, group = np.unique(keys, return_index=True, return_inverse=True)
+    found = first[group[len(table) :]]
+    return np.where(found < len(table), found, -1)
+
+
+def all_facets(cells: np.ndarray) -> np.ndarray:
+    """(slots, d): the vertices of every facet of every cell, in increasing order."""
+    dimension = cells.shape[1] - 1
+    return np.sort(cells[:, facet_corners(dimension)], axis=2).reshape(-1, dimension)
+
+
+def find_twins(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """`Grid.twins` of a new mesh. Bisection keeps them up to date afterwards."""
+    keys = row_keys(all_facets(cells))
+    order = np.argsort(keys)
+    same = keys[order[1:]] == keys[order[:-1]]
+    if len(crowded := np.flatnonzero(same[1:] & same[:-1])):
+        slots = order[crowded[0] : crowded[0] + 3]
+        where = place(points[facet_vertices(cells, slots[:1])[0]].mean(axis=0))
+        sharing = ", ".join(map(str, np.sort(slots // cells.shape[1])))
+        raise InputError(f"cells {sharing} share the facet at {where}; at most two may")
+    twins = np.full(cells.size, -1, np.int32)
+    left, right = order[:-1][same], order[1:][same]
+    twins[left], twins[right] = right, left
+    twins[twins < 0] = -1 - np.arange(cells.size - 2 * len(left))
+    return twins.reshape(cells.shape)
+
+
+def connected_pieces(rows: np.ndarray, count: int) -> np.ndarray:
+    """A label for each of `count` numbers, shared by those that a chain of rows links."""
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    first, others = np.repeat(rows[:, 0], rows.shape[1] - 1), rows[:, 1:].ravel()
+    graph = coo_array((np.ones(len(first), bool), (first, others)), shape=(count, count))
+    return connected_components(graph, directed=False)[1]
