@@ -8,7 +8,7 @@ template <class T> using Out = T* __restrict__;  // may be read too; overlaps no
 
 #ifdef __CUDACC__
 
-#define DEVICE static __device__ __forceinline__
+#define METHOD __device__ __forceinline__
 #define ENTRY(name, ...) extern "C" __global__ void name(Index count, ##__VA_ARGS__)
 #define FOR_EACH_ITEM \
   if (const Index item = Index(blockIdx.x) * blockDim.x + threadIdx.x; item < count)
@@ -17,7 +17,7 @@ template <class T> using Out = T* __restrict__;  // may be read too; overlaps no
 
 #else
 
-#define DEVICE static inline __attribute__((always_inline))
+#define METHOD inline __attribute__((always_inline))
 #define ENTRY(name, ...) extern "C" void name(Index count, Index block, int threaded, ##__VA_ARGS__)
 // The blocks do not depend on the number of threads, so each item meets the same instructions.
 #define FOR_EACH_ITEM                                                        \
@@ -33,4 +33,5 @@ template <class T> using Out = T* __restrict__;  // may be read too; overlaps no
 
 #endif
 
+#define DEVICE static METHOD
 #define KERNEL DEVICE void

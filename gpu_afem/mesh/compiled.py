@@ -21,25 +21,36 @@ def compiled(loop: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.cache
     def dispatcher() -> Any:
-        import numba
-
+        jit = functools.partial(_numba().njit, nogil=True, error_model="numpy")
         try:
-            function = numba.njit(cache=True, nogil=True, error_model="numpy")(loop)
+            return jit(cache=True)(loop)
         except RuntimeError:  # there is no writable folder for the cache
-            function = numba.njit(nogil=True, error_model="numpy")(loop)
-        return function
-
-    announced = False
+            return jit()(loop)
 
     @functools.wraps(loop)
     def call(*arguments: Any) -> Any:
-        nonlocal announced
-        if not announced:
-            announced = True
-            _log.info("compiling or loading %s", loop.__name__.strip("_"))
         return dispatcher()(*arguments)
 
     return call
+
+
+@functools.cache
+def _numba() -> Any:
+    """Numba, set up to log each compilation that its cache does not spare."""
+    import numba
+    from numba.core import event
+
+    class Announcer(event.Listener):
+        def on_start(self, started: Any) -> None:
+            loop = started.data["dispatcher"].py_func
+            if loop.__module__.startswith("gpu_afem."):
+                _log.info("compiling loop %s", loop.__name__.strip("_"))
+
+        def on_end(self, ended: Any) -> None:
+            pass
+
+    event.register("numba:compile", Announcer())
+    return numba
 
 
 def constant(size: int) -> tuple[int, ...]:

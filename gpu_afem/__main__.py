@@ -1,0 +1,3 @@
+from gpu_afem.cli import main
+
+main()

@@ -1,0 +1,68 @@
+// Element matrices: making them, and applying their sum.
+
+#include "assembly/samples.cuh"
+#include "assembly/matrices.cuh"
+
+template <int D, int DIFFUSION, int SIZE, int CONVECTION, int REACTION>
+KERNEL cell_factors(Index cell, Index total, In<double> points, In<int> cells,
+                    In<double> diffusion, In<double> convection, In<double> reaction,
+                    Out<double> factors) {
+  const Simplex<D> map = simplex<D>(points, cells, cell);
+  double pushed[D];
+  int k = 0;
+  UNROLL for (int a = 0; a < D; ++a) {
+    diffuse<D, SIZE>(sample<DIFFUSION, 1, SIZE>(diffusion, cell, 0), map.gradient[a], pushed);
+    UNROLL for (int b = a; b < D; ++b)
+      factors[k++ * total + cell] = map.volume * inner<D>(pushed, map.gradient[b]);
+  }
+  if (CONVECTION) {
+    map.to_cell(sample<CONVECTION, 1, D>(convection, cell, 0), pushed);
+    UNROLL for (int a = 0; a < D; ++a) factors[k++ * total + cell] = map.volume * pushed[a];
+  }
+  if (REACTION) factors[k * total + cell] = map.volume * *sample<REACTION, 1, 1>(reaction, cell, 0);
+}
+
+template <int D, int N, int Q, int DIFFUSION, int SIZE, int CONVECTION, int REACTION>
+KERNEL cell_matrices(Index cell, In<double> points, In<int> cells, In<double> weights,
+                     In<double> values, In<double> along, In<double> diffusion,
+                     In<double> convection, In<double> reaction, Out<double> out) {
+  const Simplex<D> map = simplex<D>(points, cells, cell);
+  NO_UNROLL for (int j = 0; j < N; ++j) {
+    double column[N] = {};
+    NO_UNROLL for (int q = 0; q < Q; ++q) {
+      double derivative[D], gradient[D], flux[D], pulled[D], rest = 0;
+      UNROLL for (int a = 0; a < D; ++a) derivative[a] = weights[q] * along[(q * D + a) * N + j];
+      map.to_space(derivative, gradient);
+      diffuse<D, SIZE>(sample<DIFFUSION, Q, SIZE>(diffusion, cell, q), gradient, flux);
+      map.to_cell(flux, pulled);
+      if (CONVECTION) rest += inner<D>(sample<CONVECTION, Q, D>(convection, cell, q), gradient);
+      if (REACTION) rest += *sample<REACTION, Q, 1>(reaction, cell, q) * weights[q] * values[q * N + j];
+      for (int i = 0; i < N; ++i) {
+        UNROLL for (int a = 0; a < D; ++a) column[i] += pulled[a] * along[(q * D + a) * N + i];
+        if (CONVECTION || REACTION) column[i] += rest * values[q * N + i];
+      }
+    }
+    for (int i = 0; i < N; ++i) out[(cell * N + j) * N + i] = map.volume * column[i];
+  }
+}
+
+template <int N, int K, int STORED>
+KERNEL apply_cells(Index cell, Index cells, In<double> factors, In<double> reference,
+                   In<int> places, In<double> stored, In<int> dofs, In<double> x, Out<double> out) {
+  const ElementMatrix<N, K, STORED> matrix(cell, cells, factors, reference, places, stored);
+  double y[N] = {};
+  for (int j = 0; j < N; ++j) {
+    const double value = x[dofs[cell * N + j]];
+    for (int i = 0; i < N; ++i) y[i] += matrix(i, j) * value;
+  }
+  for (int i = 0; i < N; ++i) out[cell * N + i] = y[i];
+}
+
+// out = base - sum if SUBTRACT, else sum; and 0 where the node is not free.
+template <int SUBTRACT>
+KERNEL gather_nodes(Index dof, In<int> starts, In<int> slots, In<double> local, In<bool> is_free,
+                    In<double> base, Out<double> out) {
+  double sum = 0;
+  for (int k = starts[dof]; k < starts[dof + 1]; ++k) sum += local[slots[k]];
+  out[dof] = !is_free[dof] ? 0 : SUBTRACT ? base[dof] - sum : sum;
+}

@@ -1,0 +1,176 @@
+"""The operator as element matrices. No global matrix is formed on the default path.
+
+Where coefficients are constant on each cell, an element matrix is Σ_k factor_k · reference_k with
+a few reference matrices, and only the factors are kept. Otherwise whole matrices are stored. Robin
+terms are stored matrices of the boundary cells alone. All matrices lie column by column.
+"""
+
+from __future__ import annotations
+
+import functools
+import itertools
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpu_afem.assembly.cells import CellData, pulled_back
+from gpu_afem.assembly.sampling import Varies, diffuse, part
+from gpu_afem.backend import Array, Backend, heavy_kernel, kernel
+from gpu_afem.backend.vectors import gathered_sums, scatter_add
+from gpu_afem.spaces.geometry import batches, simplices
+from gpu_afem.spaces.lagrange import Lagrange
+from gpu_afem.spaces.reference import quadrature
+
+_NONE, _SOME, _ALL = range(3)  # which cells have a stored matrix, as in matrices.cuh
+
+
+@dataclass(frozen=True)
+class FacetMatrices:
+    """Terms on boundary facets, to be added to the matrices of their cells."""
+
+    cells: np.ndarray  # (facets,), host
+    nodes: np.ndarray  # (facets, n), host: local nodes
+    values: Array  # (facets, n, n)
+
+
+@dataclass(frozen=True)
+class ElementMatrices:
+    factors: Array  # (K, cells)
+    reference: Array  # (N columns, K, N rows)
+    places: Array  # (cells,) int32: the cell's place in `stored` or -1; read only if some are stored
+    stored: Array  # (some or all cells, N columns, N rows)
+    kind: int
+
+    @property
+    def arguments(self) -> tuple[Any, ...]:
+        """What a kernel needs to build an `ElementMatrix`."""
+        return self.factors.shape[1], self.factors, self.reference, self.places, self.stored
+
+    @property
+    def constants(self) -> dict[str, int]:
+        return {"N": len(self.reference), "K": len(self.factors), "STORED": self.kind}
+
+
+def element_matrices(data: CellData, extras: list[FacetMatrices]) -> ElementMatrices:
+    space, backend, xp = data.space, data.space.backend, data.space.backend.xp
+    count, size = space.cell_count, space.element.size
+    terms = data.diffusion, data.convection, data.reaction
+    geometry, samples = space.device[:2], [term.values for term in terms]
+    if any(term.varies == Varies.BY_POINT for term in terms):
+        factors, reference = xp.empty((0, count)), xp.empty((size, 0, size))
+        stored, kind, places = xp.empty((count, size, size)), _ALL, np.zeros(0, np.int32)
+        constants = data.constants("D N Q DIFFUSION SIZE CONVECTION REACTION")
+        backend.run(cell_matrices, count, *geometry, *data.tables, *samples, stored, **constants)
+    else:
+        present = bool(data.convection.varies), bool(data.reaction.varies)
+        reference = _reference_matrices(backend, space.element, *present)
+        factors = xp.empty((reference.shape[1], count))
+        constants = data.constants("D DIFFUSION SIZE CONVECTION REACTION")
+        backend.run(cell_factors, count, count, *geometry, *samples, factors, **constants)
+        owners = np.unique(np.concatenate([np.zeros(0, int), *(extra.cells for extra in extras)]))
+        stored, kind = xp.zeros((len(owners), size, size)), _SOME if extras else _NONE
+        places = np.full(count if extras else 0, -1, np.int32)
+        places[owners] = np.arange(len(owners))
+    for extra in extras:
+        first = (extra.cells if kind == _ALL else places[extra.cells]).astype(np.int64) * size
+        columns = (first[:, None] + extra.nodes) * size
+        scatter_add(backend, stored, columns[:, :, None] + extra.nodes[:, None], extra.values)
+    return ElementMatrices(factors, reference, backend.to_device(places), stored, kind)
+
+
+@functools.cache
+def _reference_matrices(
+    backend: Backend, element: Lagrange, convection: bool, reaction: bool
+) -> Array:
+    """In the order of `cell_factors`: ∂_a ∂_b for a ≤ b, then ∂_a, then the mass matrix."""
+    d = element.dimension
+    rule = quadrature(d, 2 * element.degree)
+    values, along = element.tabulate(rule.points)
+
+    def product(trial: np.ndarray, test: np.ndarray) -> np.ndarray:
+        return (rule.weights[:, None] * trial).T @ test
+
+    matrices = []
+    for a, b in itertools.combinations_with_replacement(range(d), 2):
+        mixed = product(along[:, a], along[:, b])
+        matrices.append(mixed if a == b else mixed + mixed.T)
+    matrices += [product(along[:, a], values) for a in range(d) if convection]
+    matrices += [product(values, values)] if reaction else []
+    return backend.to_device(np.stack(matrices, axis=1))
+
+
+def expanded(
+    rows: Any, factors: Array, reference: Array, places: Array, stored: Array, kind: int, size: int
+) -> np.ndarray:
+    """The leading size × size blocks (cells, columns, rows) of some cells, for array forms."""
+    matrices = np.tensordot(factors[:, rows], reference[:size, :, :size], axes=(0, 1))
+    if kind == _ALL:
+        matrices += stored[rows, :size, :size]
+    elif kind == _SOME:
+        own = places[rows]
+        matrices[own >= 0] += stored[own[own >= 0], :size, :size]
+    return matrices
+
+
+@kernel
+def cell_factors(
+    count: int, total: int, points: Array, cells: Array, diffusion: Array, convection: Array,
+    reaction: Array, factors: Array, *, D: int, CONVECTION: int, REACTION: int, **_: int,
+) -> None:  # fmt: skip
+    for rows in batches(count, D * D):
+        volumes, to_space = simplices(points, cells[rows])
+        products = pulled_back(to_space, diffuse(part(diffusion, rows), to_space))
+        terms = [products[:, a, b] for a, b in zip(*np.triu_indices(D), strict=True)]
+        if CONVECTION:
+            terms += list(pulled_back(to_space, part(convection, rows))[:, 0].T)
+        if REACTION:
+            terms.append(part(reaction, rows)[:, 0, 0])
+        for k, term in enumerate(terms):
+            factors[k, rows] = volumes * term
+
+
+@heavy_kernel(grain=256)
+def cell_matrices(
+    count: int, points: Array, cells: Array, weights: Array, values: Array, along: Array,
+    diffusion: Array, convection: Array, reaction: Array, out: Array,
+    *, D: int, N: int, Q: int, SIZE: int, CONVECTION: int, REACTION: int, **_: int,
+) -> None:  # fmt: skip
+    for rows in batches(count, Q * D * N):
+        volumes, to_space = simplices(points, cells[rows])
+        gradients = to_space.transpose(0, 2, 1)[:, None] @ along  # (cells, Q, D, N)
+        a = part(diffusion, rows)
+        flux = a[..., None] * gradients if SIZE == 1 else a.reshape(*a.shape[:2], D, D) @ gradients
+        flux = (weights[:, None, None] * flux).reshape(-1, Q * D, N)
+        matrices = flux.transpose(0, 2, 1) @ gradients.reshape(-1, Q * D, N)
+        rest = part(reaction, rows) * values
+        if CONVECTION:
+            rest = rest + (part(convection, rows)[..., None] * gradients).sum(axis=2)
+        matrices += (weights[:, None] * rest).transpose(0, 2, 1) @ values
+        out[rows] = volumes[:, None, None] * matrices
+
+
+@heavy_kernel(grain=2048)
+def apply_cells(
+    count: int, cells: int, factors: Array, reference: Array, places: Array, stored: Array,
+    dofs: Array, x: Array, out: Array, *, N: int, K: int, STORED: int,
+) -> None:  # fmt: skip
+    for rows in batches(count, N * (K or N)):
+        local = x[dofs[rows]]
+        if STORED == _ALL:
+            out[rows] = np.einsum("cj,cji->ci", local, stored[rows])
+            continue
+        products = (local @ reference.reshape(N, K * N)).reshape(-1, K, N)
+        out[rows] = np.einsum("kc,cki->ci", factors[:, rows], products)
+        if STORED == _SOME:
+            own = places[rows]
+            out[rows][own >= 0] += np.einsum("cj,cji->ci", local[own >= 0], stored[own[own >= 0]])
+
+
+@kernel
+def gather_nodes(
+    count: int, starts: Array, slots: Array, local: Array, is_free: Array, base: Array, out: Array,
+    *, SUBTRACT: int,
+) -> None:  # fmt: skip
+    sums = gathered_sums(count, starts, slots, local)
+    out[:count] = np.where(is_free[:count], base[:count] - sums if SUBTRACT else sums, 0.0)

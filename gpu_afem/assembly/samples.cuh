@@ -1,0 +1,27 @@
+// Reading the coefficients that sampling.py stored.
+
+#include "spaces/geometry.cuh"
+
+enum Varies { ABSENT, NOWHERE, BY_CELL, BY_POINT };
+
+// The SIZE components at point q of the cell's Q.
+template <int VARIES, int Q, int SIZE>
+DEVICE const double* sample(In<double> values, Index cell, int q) {
+  return values + SIZE * (VARIES == BY_POINT ? cell * Q + q : VARIES == BY_CELL ? cell : 0);
+}
+
+// out = A v, where A has SIZE components: a scalar or a matrix.
+template <int D, int SIZE> DEVICE void diffuse(const double* a, const double* v, double* out) {
+  UNROLL for (int x = 0; x < D; ++x) out[x] = SIZE == 1 ? a[0] * v[x] : inner<D>(a + x * D, v);
+}
+
+// The gradient at one point, from the table `along` (D, N) of derivatives there. The hat functions
+// enter by differences, so that a large constant in u costs no digits.
+template <int D, int N>
+DEVICE void gradient_at(const Simplex<D>& cell, const double* along, const double* u, double* out) {
+  double derivative[D];
+  UNROLL for (int a = 0; a < D; ++a) derivative[a] = u[a + 1] - u[0];
+  UNROLL for (int i = D + 1; i < N; ++i)
+    UNROLL for (int a = 0; a < D; ++a) derivative[a] += along[a * N + i] * u[i];
+  cell.to_space(derivative, out);
+}

@@ -1,0 +1,110 @@
+"""The discrete problem of one level."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from gpu_afem.assembly.boundary import boundary_parts
+from gpu_afem.assembly.cells import CellData
+from gpu_afem.assembly.matrices import apply_cells, element_matrices, gather_nodes
+from gpu_afem.backend import Array
+from gpu_afem.backend.vectors import dot, total
+from gpu_afem.mesh import Mesh
+from gpu_afem.problem import Equation
+from gpu_afem.spaces.reference import quadrature
+from gpu_afem.spaces.space import Space
+from gpu_afem.spaces.transfer import VertexTransfer
+
+
+class System:
+    """a(u, v) = F(v) for all v of a space that vanish on the Dirichlet boundary.
+
+    Vectors live on the backend and have an entry for every node. An iterate carries the Dirichlet
+    values; residuals and corrections are zero there.
+
+    A user's estimator or solver may rely on `backend.xp`, `mesh`, `apply` and `residual`.
+    """
+
+    def __init__(self, equation: Equation, space: Space, transfer: VertexTransfer | None) -> None:
+        backend = space.backend
+        self.equation, self.space, self.backend = equation, space, backend
+        self.transfer = transfer  # from the previous level, if there is one
+        self.mesh = Mesh._of(space.grid)
+        self.data = CellData(equation, space)
+        self.boundary = boundary_parts(equation, space)
+        self.host_free = np.ones(space.size, bool)
+        for part in self.boundary:
+            self.host_free[part.dofs] &= not part.condition.fixed
+        self.free, self.dofs = backend.to_device(self.host_free), int(np.count_nonzero(self.host_free))
+
+        robin = [part for part in self.boundary if part.condition.alpha is not None]
+        self.matrices = element_matrices(self.data, [part.robin_matrices() for part in robin])
+        bounds = [(self.data.reaction.least, self.data.reaction.most)]
+        bounds += [part.alpha[1:] for part in robin]
+        self.symmetric = equation.convection is None
+        self.definite = self.symmetric and min(least for least, _ in bounds) >= 0
+        self.floating = self.dofs == space.size and not np.any(bounds)  # u + 1 solves it too
+
+        self._local = backend.xp.empty(space.dofs.shape)  # scratch: a number per cell and node
+        self.data.loads(self._local)
+        for part in self.boundary:
+            part.add_load(self._local)
+        self.load = self._gather(self._local)
+        if self.floating:  # what quadrature leaves of the data's mean comes off the source
+            self._means = self._mean_functional()
+            self.load -= self._means * total(backend, self.load[: space.vertex_count])
+
+    def apply(self, v: Array, out: Array = None) -> Array:
+        """The vector of a(v, φ)."""
+        return self._gather(self._products(v), out)
+
+    def residual(self, u: Array, load: Array = None, out: Array = None) -> Array:
+        """The vector of F(φ) − a(u, φ), or the same with another `load`."""
+        return self._gather(self._products(u), out, self.load if load is None else load)
+
+    def impose(self, u: Array) -> None:
+        """Set the Dirichlet values."""
+        for part in self.boundary:
+            if part.condition.fixed:
+                part.impose(u)
+
+    def normalise(self, u: Array) -> None:
+        """Of the solutions of a pure Neumann problem, take the one with zero mean."""
+        if self.floating:
+            u[: self.space.vertex_count] -= dot(self.backend, self._means, u)
+
+    def measure(self, u: Array) -> tuple[float, float]:
+        """‖A^½∇u‖², and the size of a residual estimate that rounding in u alone would cause."""
+        backend, count = self.backend, self.space.cell_count
+        scratch, sums = self._local.reshape(-1), backend.xp.empty(2)
+        energies, noise = scratch[:count], scratch[count : 2 * count]
+        self.data.energies(u, energies, noise)
+        total(backend, energies, out=sums[:1])
+        total(backend, noise, out=sums[1:])
+        energy, square = backend.to_host(sums).tolist()
+        return energy, math.ulp(1.0) * self.space.element.degree**2 * math.sqrt(square)
+
+    def _products(self, v: Array) -> Array:
+        self.backend.run(
+            apply_cells, self.space.cell_count, *self.matrices.arguments, self.space.device.dofs,
+            v, self._local, **self.matrices.constants,
+        )  # fmt: skip
+        return self._local
+
+    def _gather(self, local: Array, out: Array = None, base: Array = None) -> Array:
+        device = self.space.device
+        out = self.backend.xp.empty(self.space.size) if out is None else out
+        self.backend.run(
+            gather_nodes, self.space.size, device.starts, device.slots, local, self.free,
+            local if base is None else base, out, SUBTRACT=base is not None,
+        )  # fmt: skip
+        return out
+
+    def _mean_functional(self) -> Array:
+        """The vector of ∫φ / |Ω|."""
+        element, to_device = self.space.element, self.backend.to_device
+        rule, volumes = quadrature(element.dimension, element.degree), self.mesh.volumes
+        means = to_device(rule.weights @ element.tabulate(rule.points)[0])
+        return self._gather(to_device(volumes / volumes.sum())[:, None] * means)

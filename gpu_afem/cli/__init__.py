@@ -1,0 +1,37 @@
+"""The `gpu-afem` command."""
+
+from __future__ import annotations
+
+import sys
+from typing import Annotated
+
+import typer
+
+from gpu_afem import __version__
+from gpu_afem.cli.run import run
+from gpu_afem.errors import InputError, SolverError
+
+app = typer.Typer(
+    no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
+)
+app.command()(run)
+
+
+@app.callback(invoke_without_command=True)
+def _root(version: Annotated[bool, typer.Option("--version", help="Show it.")] = False) -> None:
+    """Adaptive finite elements at linear cost, on NVIDIA GPUs and on CPUs."""
+    if version:
+        print(f"gpu-afem {__version__}")
+        raise typer.Exit
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):  # messages have Greek letters; terminals may not
+            stream.reconfigure(errors="replace")
+    try:
+        app(prog_name="gpu-afem")
+    except (InputError, SolverError, OSError) as error:
+        sys.exit(f"error: {error}")
+    except MemoryError as error:
+        sys.exit(f"error: out of memory: {error}")

@@ -1,0 +1,88 @@
+"""What the terminal shows of a run: a row per level, and a spinner while the next is under way."""
+
+from __future__ import annotations
+
+import contextlib
+import logging
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+from gpu_afem.history import observed_rate
+from gpu_afem.result import Result
+
+_STOPS = {
+    "tol": "the estimate is within the tolerance",
+    "max_dofs": "the number of unknowns has reached its limit",
+    "max_levels": "the number of levels has reached its limit",
+    "zero_estimate": "the estimate is zero up to rounding",
+    "float64_limit": "cells have reached the resolution of float64",
+    "out_of_memory": "the next level does not fit in memory",
+}
+_HEADER = "level       cells    unknowns  steps   estimate      error  seconds"
+
+
+class Report(logging.Handler):
+    """Also shows the library's log messages and warnings, as plain lines."""
+
+    def __init__(self) -> None:
+        from rich.console import Console
+
+        super().__init__()
+        self._console = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
+        self._errors = Console(markup=False, highlight=False, soft_wrap=True, stderr=True)
+        self._spinner = self._console.status("starting")
+        self._compiled = False
+
+    @contextlib.contextmanager
+    def live(self) -> Iterator[None]:
+        log = logging.getLogger("gpu_afem")
+        level = log.level
+        log.setLevel(logging.INFO)
+        log.addHandler(self)
+        try:
+            with warnings.catch_warnings(), self._spinner:
+                warnings.showwarning = self._warn
+                yield
+        finally:
+            log.removeHandler(self)
+            log.setLevel(level)
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if record.name != "gpu_afem.compile":
+            self.say(record.getMessage())
+            return
+        if not self._compiled:
+            self._compiled = True
+            self._errors.print("compiling; later runs will use the cache", style="dim")
+        self.doing(record.getMessage())
+
+    def say(self, text: str) -> None:
+        self._console.print(text)
+
+    def doing(self, text: str) -> None:
+        from rich.text import Text
+
+        self._spinner.update(Text(text))
+
+    def row(self, result: Result) -> None:
+        row = {column: values[-1] for column, values in result.history.items()}
+        if row["level"] == 0:
+            self._console.print(_HEADER, style="bold")
+        error = "-" if result.error is None else f"{result.error:.3e}"
+        self.say(
+            f"{row['level']:5} {row['cells']:11,} {row['dofs']:11,} {row['steps']:6} "
+            f"{row['estimate']:10.3e} {error:>10} {row['seconds']:8.2f}"
+        )
+        self.doing(f"level {row['level'] + 1}")
+
+    def summary(self, result: Result) -> None:
+        if result.stop_reason:
+            self.say(f"stopped ({result.stop_reason}): {_STOPS[result.stop_reason]}")
+        rates = {name: observed_rate(result.history, name) for name in ("estimate", "error")}
+        seen = ", ".join(f"{name} {rate:.2f}" for name, rate in rates.items() if rate is not None)
+        optimal = result.u.degree / result.mesh.dimension
+        self.say(f"observed rate in the unknowns: {seen or 'too few levels'} (optimal {optimal:.2f})")
+
+    def _warn(self, message: Warning | str, *_: Any, **__: Any) -> None:
+        self._errors.print(f"warning: {message}", style="yellow")

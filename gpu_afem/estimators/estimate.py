@@ -1,0 +1,47 @@
+"""What an estimator is, and what it gives."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Protocol, runtime_checkable
+
+from gpu_afem.assembly.system import System
+from gpu_afem.backend import Array
+from gpu_afem.backend.vectors import scalar, total
+from gpu_afem.errors import InputError, SolverError
+
+Indicate = Callable[[Array], Mapping[str, Array]]
+
+
+@runtime_checkable
+class Estimator(Protocol):
+    def prepare(self, system: System) -> Indicate:
+        """Do the work that depends on the level alone, and return the rest as a function.
+
+        That function maps an iterate to named parts: new backend arrays with one non-negative
+        number per cell, which add up to η_T².
+        """
+
+
+@dataclass(frozen=True)
+class Estimate:
+    parts: Mapping[str, Array]  # squared, per cell
+    squares: Array  # η_T²
+    total: float  # η
+
+    @classmethod
+    def of(cls, parts: Mapping[str, Array], system: System) -> Estimate:
+        backend, shape = system.backend, (system.space.cell_count,)
+        if not isinstance(parts, Mapping) or not parts or any(
+            not isinstance(part, backend.xp.ndarray) or part.shape != shape or part.dtype != float
+            for part in parts.values()
+        ):  # fmt: skip
+            raise InputError(f"an estimator must give a dict of float64 arrays of shape {shape}")
+        first, *others = parts.values()
+        squares = backend.xp.ascontiguousarray(sum(others, start=first))
+        square = scalar(backend, total(backend, squares))
+        if not 0 <= square < math.inf:
+            raise SolverError(f"the squared estimate is {square}; check the units of the data")
+        return cls(parts, squares, math.sqrt(square))

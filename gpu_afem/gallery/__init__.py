@@ -1,0 +1,21 @@
+"""Ready problems. Those with a known solution or energy report their true error."""
+
+from gpu_afem.gallery.problems import (
+    fichera,
+    kellogg,
+    layer,
+    lshape,
+    lshape_convection,
+    point_singularity,
+    zshape_convection,
+)
+
+__all__ = [
+    "fichera",
+    "kellogg",
+    "layer",
+    "lshape",
+    "lshape_convection",
+    "point_singularity",
+    "zshape_convection",
+]

@@ -1,0 +1,89 @@
+"""Benchmark problems of the adaptivity literature."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from gpu_afem.backend import Array
+from gpu_afem.gallery.domains import crossed_squares, fan, kuhn_cubes, orthants
+from gpu_afem.gallery.true_error import from_boundary_flux, from_energy, from_gradient
+from gpu_afem.mesh import Mesh
+from gpu_afem.problem import Problem, TrueError
+
+
+def lshape() -> Problem:
+    """−Δu = 1, u = 0, on (−1, 1)² less its upper right quadrant; twelve triangles."""
+    problem = Problem(crossed_squares(orthants(2, without=(1, 1))), source=1.0)
+    return _knowing(problem, from_energy(0.21407580268653, accuracy=1e-13))
+
+
+def fichera() -> Problem:
+    """−Δu = 1, u = 0, on (−1, 1)³ less an octant; 42 tetrahedra."""
+    problem = Problem(kuhn_cubes(orthants(3, without=(1, 1, 1))), source=1.0)
+    return _knowing(problem, from_energy(0.3979688, accuracy=5e-7))
+
+
+def lshape_convection() -> Problem:
+    """−Δu + x·∇u + u = 1, u = 0, on the L-shape (Brunner et al. 2022, §6.1)."""
+    return Problem(lshape().mesh, convection=["x", "y"], reaction=1.0, source=1.0)
+
+
+def zshape_convection() -> Problem:
+    """−Δu + (5, 5)·∇u = 1, u = 0, on (−1, 1)² less a wedge (Brunner et al. 2022, §6.2)."""
+    rim = [(-1, -1), (0, -1), (1, -1), (1, 0), (1, 1), (0, 1), (-1, 1), (-1, 0)]
+    return Problem(fan(rim), convection=[5.0, 5.0], source=1.0)
+
+
+def kellogg() -> Problem:
+    """Kellogg's checkerboard on (−1, 1)²: diffusion 161 and 1, and u = r^0.1 μ(φ)."""
+    gamma, contrast, rho, sigma = 0.1, 161.4476387975881, math.pi / 4, -14.92256510455152
+    half = math.pi / 2
+    # By quadrant, μ = cos(γ size) cos(γ (φ − shift)).
+    sizes = half - sigma, rho, sigma, half - rho
+    shifts = half - rho, 2 * half - sigma, 2 * half + rho, 3 * half + sigma
+
+    def polar(x: Array) -> tuple[Array, Array, Array]:
+        """r^γ cos(γ size), γ (φ − shift), and the diffusion."""
+        phi = np.arctan2(-x[1], -x[0]) + math.pi
+        inside = [(k * half <= phi) * 1.0 - (k < 3) * ((k + 1) * half <= phi) for k in range(4)]
+        size = sum(math.cos(gamma * s) * here for s, here in zip(sizes, inside, strict=True))
+        shift = sum(s * here for s, here in zip(shifts, inside, strict=True))
+        diffusion = 1 + (contrast - 1) * (inside[0] + inside[2])
+        return np.hypot(x[0], x[1]) ** gamma * size, gamma * (phi - shift), diffusion
+
+    def solution(x: Array) -> Array:
+        radial, angle, _ = polar(x)
+        return radial * np.cos(angle)
+
+    def outflow(x: Array) -> Array:
+        radial, angle, diffusion = polar(x)
+        scale = diffusion * gamma * radial / (x[0] ** 2 + x[1] ** 2)
+        along_x = scale * (x[0] * np.cos(angle) + x[1] * np.sin(angle))
+        along_y = scale * (x[1] * np.cos(angle) - x[0] * np.sin(angle))
+        return np.where(abs(x[0]) > abs(x[1]), x[0] * along_x, x[1] * along_y)
+
+    mesh = crossed_squares(orthants(2))
+    mesh = mesh.with_material("stiff", lambda x: x[0] * x[1] > 0)
+    mesh = mesh.with_material("soft", lambda x: x[0] * x[1] < 0)
+    problem = Problem(mesh, diffusion={"stiff": contrast, "soft": 1.0}, dirichlet=solution)
+    return _knowing(problem, from_boundary_flux(outflow))
+
+
+def point_singularity() -> Problem:
+    """u = r^(2/3) in the unit cube, with zero flux through the three faces at the origin."""
+    mesh = kuhn_cubes([(1, 1, 1)]).with_boundary("far", lambda x: x.max(axis=0) == 1)
+    problem = Problem(mesh, source="-10/9 * r^(-4/3)", dirichlet={"far": "r^(2/3)"})
+    return _knowing(problem, from_gradient(lambda x: 2 / 3 * (x * x).sum(axis=0) ** (-2 / 3) * x))
+
+
+def layer() -> Problem:
+    """−u″ + 10⁴ u = 0 on (0, 1), with u = exp(−100 x): a boundary layer."""
+    problem = Problem(Mesh([0.0, 0.5, 1.0], [[0, 1], [1, 2]]), reaction=1e4, dirichlet="exp(-100*x)")
+    return _knowing(problem, from_gradient(lambda x: -100 * np.exp(-100 * x)))
+
+
+def _knowing(problem: Problem, true_error: TrueError) -> Problem:
+    problem._true_error = true_error
+    return problem

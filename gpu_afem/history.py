@@ -1,0 +1,59 @@
+"""The record of a run: a row per level, and where the time went."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+PHASES = ("assemble", "solve", "estimate", "mark", "refine", "report")
+
+
+class History:
+    """A stopwatch whose laps add up to the run. Time that the caller spends is left out."""
+
+    def __init__(self) -> None:
+        self._rows: list[dict[str, Any]] = []
+        self._laps = dict.fromkeys(PHASES, 0.0)
+        self.resume()
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def last(self, column: str, default: float) -> Any:
+        return self._rows[-1][column] if self._rows else default
+
+    def resume(self) -> None:
+        self._since = time.perf_counter()
+
+    def lap(self, phase: str) -> None:
+        """Charge the time since the last lap to `phase`. The device must have caught up."""
+        since, self._since = self._since, time.perf_counter()
+        self._laps[phase] += self._since - since
+
+    def close_level(
+        self, cells: int, dofs: int, steps: int, estimate: float, error: float | None
+    ) -> dict[str, np.ndarray]:
+        """Add a row, and return all columns so far."""
+        row = {"level": len(self), "cells": cells, "dofs": dofs, "steps": steps, "estimate": estimate}
+        row["error"] = math.nan if error is None else error
+        row["cost"] = self.last("cost", 0) + cells * steps
+        row["seconds"] = self.last("seconds", 0.0) + sum(self._laps.values())
+        self._rows.append(row | {f"{phase}_seconds": spent for phase, spent in self._laps.items()})
+        self._laps = dict.fromkeys(PHASES, 0.0)
+        return {column: np.array([row[column] for row in self._rows]) for column in self._rows[0]}
+
+
+def observed_rate(history: Mapping[str, np.ndarray], column: str) -> float | None:
+    """s in column ~ dofs^(−s), fitted to the last thirtyfold growth; None if there is too little."""
+    dofs, values = history["dofs"], history[column]
+    known = (dofs > 0) & (values > 0)
+    dofs, values = dofs[known], values[known]
+    if len(dofs) < 3 or dofs[-1] < 2 * dofs[0]:
+        return None
+    first = min(int(np.argmax(30 * dofs >= dofs[-1])), len(dofs) - 3)
+    x, y = np.log(dofs[first:]), np.log(values[first:])
+    return -float(np.cov(x, y)[0, 1] / np.var(x, ddof=1))

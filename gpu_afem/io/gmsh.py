@@ -1,0 +1,252 @@
+"""Gmsh's MSH formats 2.2 and 4.1, text and binary.
+
+meshio is not used here: it fails on files saved with `SaveAll`, and loses unnamed groups that
+overlap. Every count in a file is checked against the data that is there before memory is taken.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from gpu_afem.errors import InputError
+
+_SIMPLICES = {  # Gmsh's element type → dimension, nodes
+    15: (0, 1),
+    1: (1, 2), 8: (1, 3), 26: (1, 4), 27: (1, 5), 28: (1, 6),
+    2: (2, 3), 9: (2, 6), 20: (2, 9), 21: (2, 10), 23: (2, 15), 25: (2, 21),
+    4: (3, 4), 11: (3, 10), 29: (3, 20), 30: (3, 35), 31: (3, 56),
+}  # fmt: skip
+_OTHERS = {
+    "quadrilaterals": (3, 10, 16),
+    "hexahedra": (5, 12, 17),
+    "prisms": (6, 13, 18),
+    "pyramids": (7, 14, 19),
+}
+
+_Tagged = tuple[int, list[int], np.ndarray]  # dimension, physical tags, node tags (elements, nodes)
+
+
+class Block(NamedTuple):
+    """Elements of one type and one set of groups."""
+
+    dimension: int
+    groups: list[str]
+    nodes: np.ndarray  # (elements, nodes), counted from 0, corners first
+
+
+def parse_gmsh(content: bytes) -> tuple[np.ndarray, list[Block]]:
+    """The points (n, 3) and the elements of a file."""
+    header = re.search(rb"\$MeshFormat\s+(\S+)\s+([01])\s+([48])[ \t\r]*\n?", content[:65536])
+    if header is None:
+        raise InputError("not a Gmsh mesh: there is no $MeshFormat section with a version")
+    version = header[1].decode("latin-1")
+    if version not in ("2", "2.0", "2.1", "2.2", "4.1"):
+        raise InputError(f"Gmsh format {version} is not supported; save it as 4.1 or 2.2")
+    order = None
+    if header[2] == b"1":
+        order = "<" if content[header.end() : header.end() + 1] == b"\x01" else ">"
+    sections = _sections(content)
+
+    def section(name: str) -> _Numbers:
+        if name not in sections:
+            raise InputError(f"there is no ${name} section")
+        return _Numbers(name, sections[name], order, int(header[3]))
+
+    if "PartitionedEntities" in sections:
+        raise InputError("the mesh is partitioned; save it from Gmsh in one piece")
+    if version == "4.1":
+        tags, points = _nodes_41(section("Nodes"))
+        physical = _entities(section("Entities")) if "Entities" in sections else {}
+        elements = list(_elements_41(section("Elements"), physical))
+    else:
+        tags, points = _nodes_22(section("Nodes"))
+        elements = list(_elements_22(section("Elements")))
+    names, ranked = _names(sections.get("PhysicalNames", b"0")), np.argsort(tags)
+    tags = tags[ranked]
+    if len(twice := tags[1:][np.diff(tags) == 0]):
+        raise InputError(f"node {twice[0]} is defined twice")
+    return points[ranked], [
+        Block(d, [names.get((d, tag), str(tag)) for tag in groups if tag], _places(nodes, tags))
+        for d, groups, nodes in elements
+        if len(nodes)
+    ]
+
+
+def _sections(content: bytes) -> dict[str, bytes]:
+    sections: dict[str, bytes] = {}
+    opening, position = re.compile(rb"\$(\w+)[ \t]*(?:\r\n?|\n)"), 0
+    while found := opening.search(content, position):
+        name, end = found[1].decode(), content.find(b"$End" + found[1], found.end())
+        if end < 0:
+            raise InputError(f"the file is cut short: ${name} has no $End{name}")
+        if name in sections and name in ("Nodes", "Elements"):
+            raise InputError(f"there is more than one ${name} section")
+        sections[name], position = content[found.end() : end], end + 1
+    return sections
+
+
+class _Numbers:
+    """The numbers of one section, in order. `order` is the byte order, or None for text."""
+
+    def __init__(self, name: str, body: bytes, order: str | None, word: int) -> None:
+        self.name, self.binary, self._at = name, order is not None, 0
+        self._body, self._order, self._size_type = body, order, f"u{word}"
+        if not self.binary:
+            try:
+                self._text = np.array(body.split(), dtype=float)
+            except ValueError as error:
+                hint = "; write decimals with a point" if b"," in body else ""
+                raise self.damaged(f"{str(error)[:80]}{hint}") from None
+
+    def damaged(self, why: str) -> InputError:
+        return InputError(f"${self.name} is damaged: {why}")
+
+    def left(self, code: str) -> int:
+        """How many more numbers of this NumPy type there are."""
+        if self.binary:
+            return (len(self._body) - self._at) // np.dtype(code).itemsize
+        return len(self._text) - self._at
+
+    def peek(self, code: str, count: int) -> np.ndarray:
+        if not 0 <= count <= self.left(code):
+            raise self.damaged("it has fewer numbers than its counts announce")
+        if self.binary:
+            return np.frombuffer(self._body, f"{self._order}{code}", count, self._at)
+        return self._text[self._at : self._at + count]
+
+    def take(self, code: str, count: int) -> np.ndarray:
+        values = self.peek(code, count)
+        self._at += values.nbytes if self.binary else count
+        return values
+
+    def whole(self, values: np.ndarray) -> np.ndarray:
+        if not (np.abs(values) < 2**53).all() or (values != np.floor(values)).any():
+            raise self.damaged("a count or tag is not a whole number")
+        return values.astype(np.int64)
+
+    def ints(self, count: int) -> np.ndarray:
+        return self.whole(self.take("i4", count))
+
+    def sizes(self, count: int) -> np.ndarray:
+        return self.whole(self.take(self._size_type, count))
+
+    def leading_count(self) -> int:
+        """Format 2.2 starts each section with a count, as text even in a binary file."""
+        if not self.binary:
+            return int(self.ints(1)[0])
+        if not (line := re.match(rb"([0-9]{1,18})\r?\n", self._body)):
+            raise self.damaged("it does not start with a count")
+        self._at = line.end()
+        return int(line[1])
+
+    def finish(self) -> None:
+        if self._body[self._at :].strip() if self.binary else self.left("f8"):
+            raise self.damaged("it has more numbers than its counts announce")
+
+    def records(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Rows of a tag and three coordinates."""
+        if not self.binary:
+            rows = self.take("f8", 4 * count).reshape(count, 4)
+            return self.whole(rows[:, 0]), rows[:, 1:]
+        rows = self.take("u1", 28 * count).view(f"{self._order}i4, (3,){self._order}f8")
+        return rows["f0"], rows["f1"]
+
+
+def _nodes_22(numbers: _Numbers) -> tuple[np.ndarray, np.ndarray]:
+    nodes = numbers.records(numbers.leading_count())
+    numbers.finish()
+    return nodes
+
+
+def _elements_22(numbers: _Numbers) -> Iterator[_Tagged]:
+    """Text rows are: number, type, tag count, tags, nodes. Binary rows are: number, tags, nodes,
+    after a header: type, row count, tag count. Rows of one layout are read many at a time."""
+    left = numbers.leading_count()
+    while left > 0:
+        head = numbers.whole(numbers.peek("i4", 3)).tolist()
+        (kind, repeat), tags = head[:2] if numbers.binary else (head[1], 1), head[2]
+        dimension, nodes = _simplex(kind)
+        if tags < 0 or repeat < 1:
+            raise numbers.damaged("an element has a negative count")
+        width = 3 * (not numbers.binary) + numbers.binary + tags + nodes
+        stride, layout = repeat * width + 3 * numbers.binary, slice(1 - numbers.binary, 3)
+        ahead = max(1, min(numbers.left("i4") // stride, left // repeat, 4096))
+        alike = (numbers.peek("i4", ahead * stride).reshape(ahead, stride)[:, layout] == head[layout])
+        count = int(np.append(alike.all(axis=1), False).argmin())
+        rows = numbers.ints(count * stride).reshape(count, stride)[:, 3 * numbers.binary :]
+        rows = rows.reshape(-1, width)
+        physical = np.abs(rows[:, -nodes - tags]) if tags else np.zeros(len(rows), int)
+        changes = np.flatnonzero(np.diff(physical)) + 1
+        for first, run in zip([0, *changes], np.split(rows[:, -nodes:], changes), strict=True):
+            yield dimension, [int(physical[first])], run
+        left -= len(rows)
+    numbers.finish()
+
+
+def _entities(numbers: _Numbers) -> dict[tuple[int, int], list[int]]:
+    """(dimension, entity) → its physical tags."""
+    physical = {}
+    for dimension, count in enumerate(numbers.sizes(4).tolist()):
+        for _ in range(count):
+            entity = int(numbers.ints(1)[0])
+            numbers.take("f8", 6 if dimension else 3)  # its place
+            physical[dimension, entity] = np.abs(numbers.ints(int(numbers.sizes(1)[0]))).tolist()
+            if dimension:
+                numbers.ints(int(numbers.sizes(1)[0]))  # its boundary
+    return physical
+
+
+def _nodes_41(numbers: _Numbers) -> tuple[np.ndarray, np.ndarray]:
+    blocks, announced = numbers.sizes(4)[:2].tolist()
+    tags, points = [np.zeros(0, int)], [np.zeros((0, 3))]
+    for _ in range(blocks):
+        dimension, _, parametric = numbers.ints(3).tolist()
+        count, width = int(numbers.sizes(1)[0]), 3 + (dimension % 4 if parametric else 0)
+        tags.append(numbers.sizes(count))
+        points.append(numbers.take("f8", count * width).reshape(count, width)[:, :3])
+    numbers.finish()
+    if announced != sum(map(len, tags)):
+        raise numbers.damaged(f"it announces {announced} nodes and has {sum(map(len, tags))}")
+    return np.concatenate(tags), np.concatenate(points)
+
+
+def _elements_41(numbers: _Numbers, physical: dict[tuple[int, int], list[int]]) -> Iterator[_Tagged]:
+    for _ in range(numbers.sizes(4)[0]):
+        _, entity, kind = numbers.ints(3).tolist()
+        count, (dimension, nodes) = int(numbers.sizes(1)[0]), _simplex(kind)
+        rows = numbers.sizes(count * (1 + nodes)).reshape(count, 1 + nodes)
+        yield dimension, physical.get((dimension, entity), []), rows[:, 1:]
+    numbers.finish()
+
+
+def _simplex(kind: int) -> tuple[int, int]:
+    if kind not in _SIMPLICES:
+        name = next((n for n, kinds in _OTHERS.items() if kind in kinds), f"elements of type {kind}")
+        raise InputError(f"it has {name}; only intervals, triangles and tetrahedra are supported")
+    return _SIMPLICES[kind]
+
+
+def _names(body: bytes) -> dict[tuple[int, int], str]:
+    try:
+        text = body.decode()
+    except UnicodeDecodeError:  # Gmsh copies the bytes of the script, which Windows may have saved
+        text = body.decode("cp1252", errors="replace")
+    rows = re.findall(r'([0-3])[ \t]+([0-9]{1,18})[ \t]+"([^\r\n]*)"', text)
+    if text.split()[:1] != [str(len(rows))]:
+        raise InputError('$PhysicalNames is damaged: expected a count, then rows like 2 1 "name"')
+    return {(int(dimension), int(tag)): name for dimension, tag, name in rows if name}
+
+
+def _places(nodes: np.ndarray, tags: np.ndarray) -> np.ndarray:
+    """Where the nodes stand in the sorted tags."""
+    if len(tags) == 0:
+        raise InputError("there are elements but no nodes")
+    gapless = tags[-1] - tags[0] == len(tags) - 1
+    places = np.clip(nodes - tags[0] if gapless else np.searchsorted(tags, nodes), 0, len(tags) - 1)
+    if len(missing := nodes[tags[places] != nodes]):
+        raise InputError(f"an element uses node {missing[0]}, which $Nodes does not define")
+    return places

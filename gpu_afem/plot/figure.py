@@ -1,0 +1,98 @@
+"""The three panels of a result: mesh, solution, convergence."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+
+from gpu_afem.errors import InputError
+from gpu_afem.history import observed_rate
+from gpu_afem.mesh.grid import signed_volumes
+from gpu_afem.plot.raster import Raster, rasterise
+from gpu_afem.result import Result
+
+
+def draw(result: Result, figure: Figure, z: float | None = None) -> Figure:
+    """In 3D the default plane has half of the points below it, so it meets the refined parts."""
+    figure.set_size_inches(14, 4.4)
+    figure.set_layout_engine("constrained")
+    left, middle, right = figure.subplots(1, 3)
+    mesh, plane = result.mesh, ""
+    if mesh.dimension == 1:
+        _curves(left, middle, result)
+    else:
+        z = None if mesh.dimension == 2 else np.median(mesh.points[:, 2]) if z is None else z
+        plane = "" if z is None else f", at z = {z:.3g}"
+        raster = rasterise(mesh, z)
+        if (raster.cells < 0).all():
+            raise InputError(f"the picture shows no cell{plane}")
+        _mesh(left, result, raster)
+        _solution(middle, result, raster)
+    left.set_title(f"mesh: {len(mesh.cells):,} cells{plane}")
+    middle.set_title(f"solution of degree {result.u.degree}{plane}")
+    _convergence(right, result)
+    return figure
+
+
+def _curves(left: Axes, middle: Axes, result: Result) -> None:
+    ends = np.sort(result.mesh.points[result.mesh.cells, 0], axis=1)
+    ends = ends[np.argsort(ends[:, 0])]
+    left.semilogy(ends.ravel(), np.repeat(np.diff(ends), 2))
+    left.set(xlabel="x", ylabel="cell size")
+    steps = np.linspace(0, 1, max(2, 2000 // len(ends)))
+    x = (ends[:, :1] + np.diff(ends) * steps).ravel()
+    middle.plot(x, result.u(x))
+    middle.set(xlabel="x", ylabel="u")
+
+
+def _mesh(axes: Axes, result: Result, raster: Raster) -> None:
+    """Colour shows the cell size; edges are drawn where cells are large enough to see."""
+    mesh, cells = result.mesh, raster.cells
+    seen, which = np.unique(cells, return_inverse=True)
+    sizes = np.abs(signed_volumes(mesh.points, mesh.cells[seen])) ** (1 / mesh.dimension)
+    image = np.ma.masked_where(cells < 0, sizes[which].reshape(cells.shape))
+    norm = LogNorm(image.min() / 1.2, image.max() * 1.2)
+    _show(axes, image, raster, "cell size", cmap="YlGnBu_r", norm=norm)
+    is_edge = (np.diff(cells, axis=0, prepend=-1) != 0) | (np.diff(cells, axis=1, prepend=-1) != 0)
+    ink = np.zeros((*cells.shape, 4))
+    ink[..., 3] = is_edge * np.clip(image.filled(np.inf) / raster.pixel / 8 - 0.3, 0, 0.9)
+    axes.imshow(ink, origin="lower", extent=raster.extent, aspect=axes.get_aspect())
+
+
+def _solution(axes: Axes, result: Result, raster: Raster) -> None:
+    inside = raster.cells >= 0
+    image = np.ma.masked_array(np.zeros(inside.shape), ~inside)
+    image[inside] = result.u._values(raster.cells[inside], raster.coordinates[inside])
+    _show(axes, image, raster, "u", cmap="viridis")
+
+
+def _show(axes: Axes, image: np.ndarray, raster: Raster, label: str, **style: Any) -> None:
+    width, height = np.diff(raster.extent)[::2]
+    aspect: Any = "equal" if 1 / 8 <= width / height <= 8 else "auto"
+    shown = axes.imshow(image, origin="lower", extent=raster.extent, aspect=aspect, **style)
+    side: Any = "bottom" if width > 1.6 * height else "right"
+    axes.figure.colorbar(shown, ax=axes, label=label, shrink=0.85, location=side)
+    axes.set(xlabel="x", ylabel="y")
+
+
+def _convergence(axes: Axes, result: Result) -> None:
+    history = result.history
+    axes.set(title="convergence", xlabel="unknowns")
+    for column, style in (("estimate", "o-"), ("error", "s-")):
+        known = (history["dofs"] > 0) & (history[column] > 0)
+        rate = observed_rate(history, column)
+        if known.any():
+            label = column if rate is None else f"{column}, rate {rate:.2f}"
+            axes.loglog(history["dofs"][known], history[column][known], style, ms=3, label=label)
+    if not axes.lines:
+        return
+    rate, dofs = result.u.degree / result.mesh.dimension, np.asarray(axes.lines[0].get_xdata())
+    guide = 2 * np.asarray(axes.lines[0].get_ydata())[-1] * (dofs / dofs[-1]) ** -rate
+    late = dofs >= np.sqrt(dofs[-1])
+    axes.loglog(dofs[late], guide[late], "k:", label=f"optimal rate {rate:.2f}")
+    axes.grid(alpha=0.3)
+    axes.legend()

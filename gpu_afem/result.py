@@ -1,0 +1,88 @@
+"""What a level of the adaptive loop gives to the user."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from gpu_afem.backend import Backend
+from gpu_afem.estimators.estimate import Estimate
+from gpu_afem.mesh import Mesh
+from gpu_afem.spaces.function import Function
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(eq=False, repr=False)
+class Result:
+    """One level. It stays valid when the loop moves on, and hands out host arrays.
+
+    mesh         the mesh of this level
+    dofs         the number of free unknowns
+    u            the solution, callable on points of shape (n, d)
+    energy       ‖A^½∇u‖²
+    error        the true energy error, if the problem knows it, else None
+    history      column → array, with a row for each level up to this one
+    stop_reason  why the run ended here, or None if it did not
+    """
+
+    mesh: Mesh
+    dofs: int
+    u: Function
+    energy: float
+    error: float | None
+    history: dict[str, np.ndarray]
+    stop_reason: str | None
+    _estimate: Estimate
+    _backend: Backend
+
+    @property
+    def backend(self) -> str:
+        """The name of the backend that computed this."""
+        return self._backend.name
+
+    @property
+    def estimate(self) -> float:
+        """η."""
+        return self._estimate.total
+
+    @cached_property
+    def indicators(self) -> np.ndarray:
+        """η_T, not squared, in the order of `mesh.cells`."""
+        return np.sqrt(self._backend.to_host(self._estimate.squares))
+
+    @cached_property
+    def parts(self) -> dict[str, np.ndarray]:
+        """The estimator's named contributions to η_T, not squared."""
+        parts = self._estimate.parts
+        return {name: np.sqrt(self._backend.to_host(part)) for name, part in parts.items()}
+
+    def plot(self, *, z: float | None = None) -> Figure:
+        """Draw the mesh, the solution and the convergence; in 3D, on the plane at height `z`."""
+        from matplotlib import pyplot
+
+        from gpu_afem.plot import draw
+
+        return draw(self, pyplot.figure(), z)
+
+    def write(self, path: str | os.PathLike[str]) -> None:
+        """Write the solution (.vtu), the history (.csv) or the figure (.png, .pdf, .svg).
+
+        The file is replaced whole or not at all.
+        """
+        from gpu_afem.io.output import write
+
+        write(self, path)
+
+    def __repr__(self) -> str:
+        error = "" if self.error is None else f", error {self.error:.3e}"
+        stop = "" if self.stop_reason is None else f", stopped by {self.stop_reason}"
+        return (
+            f"<Result: level {self.history['level'][-1]}, {self.dofs:,} unknowns of degree "
+            f"{self.u.degree}, estimate {self.estimate:.3e}{error}{stop}>"
+        )

@@ -1,0 +1,111 @@
+"""The phases of the adaptive loop, each timed, and each holding its plug-in to the protocol."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from gpu_afem.assembly.boundary import warn_of_jumps
+from gpu_afem.assembly.solvability import check_solvable
+from gpu_afem.assembly.system import System
+from gpu_afem.backend import Array
+from gpu_afem.errors import InputError, SolverError
+from gpu_afem.estimators.estimate import Estimate
+from gpu_afem.history import History
+from gpu_afem.memory import MemoryWatch
+from gpu_afem.mesh.bisection import bisect
+from gpu_afem.problem import Problem
+from gpu_afem.result import Result
+from gpu_afem.settings import Settings
+from gpu_afem.spaces.function import Function
+from gpu_afem.spaces.space import Space
+from gpu_afem.spaces.transfer import VertexTransfer, prolong
+from gpu_afem.stopping import StoppingTest
+
+_ROUNDING_MARGIN = 20
+
+
+class Run:
+    def __init__(self, problem: Problem, settings: Settings) -> None:
+        self.problem, self.settings, self.history = problem, settings, History()
+        self._memory = MemoryWatch()
+        self._transfer: VertexTransfer | None = None
+
+    def initial_space(self) -> Space:
+        space = Space(self.problem.mesh._grid, self.settings.element, self.settings.backend)
+        self._lap("refine")
+        return space
+
+    def assemble(self, space: Space, guess: Array | None) -> tuple[System, Array]:
+        """The system, and the first guess with its Dirichlet values."""
+        system = System(self.problem._equation, space, self._transfer)
+        u = space.backend.xp.zeros(space.size) if guess is None else guess
+        system.impose(u)
+        if guess is None:
+            check_solvable(system)
+            warn_of_jumps(system.boundary, u)
+        self._lap("assemble")
+        return system, u
+
+    def stopping_test(self, system: System) -> StoppingTest:
+        return StoppingTest(self.settings.lam, system, self.history.last("estimate", math.inf))
+
+    def solver_steps(self, system: System, u: Array) -> Iterator[tuple[Array, float]]:
+        for iterate, update in self.settings.solver.steps(system, u):
+            update = float(update)  # known on the host, so the device has caught up
+            self.history.lap("solve")
+            yield iterate, update
+        raise SolverError("the solver ran out of steps before it met the stopping test")
+
+    def estimator(self, system: System) -> Callable[[Array], Estimate]:
+        indicate = self.settings.estimator.prepare(system)
+        self._lap("estimate")
+
+        def estimate(u: Array) -> Estimate:
+            found = Estimate.of(indicate(u), system)
+            self._memory.observe(system.space.dofs.size)
+            self.history.lap("estimate")
+            return found
+
+        return estimate
+
+    def result(self, system: System, u: Array, estimate: Estimate, steps: int) -> Result:
+        system.normalise(u)
+        energy, rounding = system.measure(u)
+        if not math.isfinite(energy + rounding):
+            raise SolverError("the solution overflows float64; check the units of the data")
+        true_error = self.problem._true_error
+        error = None if true_error is None else true_error(system, u, energy)
+        self._lap("report")
+        dofs, total = system.dofs, estimate.total
+        history = self.history.close_level(system.space.cell_count, dofs, steps, total, error)
+        reason = self.settings.stop_reason(len(self.history), dofs, total, _ROUNDING_MARGIN * rounding)
+        return Result(
+            system.mesh, dofs, Function(system.space, u), energy, error, history, reason, estimate,
+            system.backend,
+        )  # fmt: skip
+
+    def mark(self, estimate: Estimate) -> np.ndarray:
+        backend, shape = self.settings.backend, estimate.squares.shape
+        marked = self.settings.marker(estimate.squares, backend)
+        if not isinstance(marked, backend.xp.ndarray) or (marked.dtype, marked.shape) != (bool, shape):
+            raise InputError(f"a marker must give a boolean backend array of shape {shape}")
+        marked = backend.to_host(marked)
+        self.history.lap("mark")
+        return marked
+
+    def refine(self, coarse: Space, marked: np.ndarray, u: Array) -> tuple[Space, Array]:
+        """The space on the refined mesh, and u in it."""
+        refinement = bisect(coarse.grid, marked, self.settings.refinement)
+        self._memory.check(len(refinement.fine.cells) * coarse.element.size)
+        fine = Space(refinement.fine, coarse.element, coarse.backend)
+        self._transfer = VertexTransfer.of(coarse, refinement)
+        u = prolong(coarse, fine, refinement, self._transfer, u)
+        self._lap("refine")
+        return fine, u
+
+    def _lap(self, phase: str) -> None:
+        self.settings.backend.synchronize()
+        self.history.lap(phase)

@@ -1,0 +1,7 @@
+"""Algebraic solvers. Each offers its steps one by one, and the adaptive loop says when to stop."""
+
+from gpu_afem.solvers.choice import Solver
+from gpu_afem.solvers.descent import PCG, Multigrid
+from gpu_afem.solvers.direct import Direct
+
+__all__ = ["PCG", "Direct", "Multigrid", "Solver"]

@@ -1,0 +1,29 @@
+"""What a solver is, and the one that `auto` picks."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Protocol, runtime_checkable
+
+from gpu_afem.assembly.system import System
+from gpu_afem.backend import Array
+from gpu_afem.solvers.descent import PCG
+from gpu_afem.solvers.direct import Direct
+
+
+@runtime_checkable
+class Solver(Protocol):
+    def steps(self, system: System, u: Array) -> Iterator[tuple[Array, float]]:
+        """From the first guess u, which it may overwrite, yield each iterate and the energy norm
+        of the step to it. Yield 0 for an exact solution. Levels arrive in order, coarse to fine."""
+
+
+class Automatic:
+    """`solver="auto"`: CG with multigrid for a symmetric definite problem, else the direct solver."""
+
+    def __init__(self) -> None:
+        self._iterative = PCG()
+
+    def steps(self, system: System, u: Array) -> Iterator[tuple[Array, float]]:
+        solver: Solver = self._iterative if system.definite else Direct()
+        return solver.steps(system, u)

@@ -1,0 +1,73 @@
+"""Local hp-multigrid (Innerberger, Miraçi, Praetorius and Streitberger 2022), as a V-cycle.
+
+    degree p, finest mesh     vertex patches                           vertex patches
+    degree 1, each mesh          Jacobi where it changed        Jacobi where it changed
+    degree 1, initial mesh                          coarse solve
+
+Fixed damping stands in for the line search on each level. The cycle is then linear, symmetric and
+positive definite, so plain CG can use it, and it needs no reduction.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from gpu_afem.assembly.system import System
+from gpu_afem.backend import Array
+from gpu_afem.solvers.coarse import CoarseSolver
+from gpu_afem.solvers.levels import Level
+from gpu_afem.solvers.patches import PatchSmoother
+
+Cycle = Callable[[Array, Array], None]
+"""(r, z): write into z an approximation of A⁻¹r."""
+
+
+class Hierarchy:
+    """The P1 levels of one adaptive run. It starts anew if a system does not follow the last."""
+
+    _coarse: CoarseSolver
+
+    def __init__(self) -> None:
+        self._levels: list[Level] = []
+        self._last: object = None
+
+    def cycle(self, system: System) -> Cycle:
+        """Add the system's level, and return the cycle for it."""
+        if system.transfer is not None and system.transfer.coarse is self._last:
+            self._levels.append(Level(system, system.transfer))
+        else:
+            self._coarse, self._levels = CoarseSolver(system), []
+        self._last = system.space.token
+        linear = _linear_cycle(system, self._coarse, list(self._levels))
+        return linear if system.space.element.degree == 1 else _high_order_cycle(system, linear)
+
+
+def _linear_cycle(system: System, coarse: CoarseSolver, levels: list[Level]) -> Cycle:
+    """All levels work in place on one residual and one correction, so the cost is O(vertices)."""
+    xp, vertices = system.backend.xp, system.space.vertex_count
+    residual, smoothed = xp.empty(vertices), xp.zeros(vertices)
+
+    def cycle(r: Array, z: Array) -> None:
+        residual[:] = r
+        for level in reversed(levels):
+            level.descend(residual, smoothed)
+        z[: coarse.size] = coarse.solve(residual[: coarse.size])
+        for level in levels:
+            level.ascend(z)
+
+    return cycle
+
+
+def _high_order_cycle(system: System, linear: Cycle) -> Cycle:
+    xp, vertices = system.backend.xp, system.space.vertex_count
+    patches = PatchSmoother(system)
+    residual, correction = xp.empty(system.space.size), xp.empty(vertices)
+
+    def cycle(r: Array, z: Array) -> None:
+        z.fill(0.0)
+        patches.smooth(r, z)
+        linear(system.residual(z, r, out=residual)[:vertices], correction)
+        z[:vertices] += correction
+        patches.smooth(system.residual(z, r, out=residual), z)
+
+    return cycle

@@ -1,0 +1,31 @@
+#include "assembly/matrices.cuh"
+
+// One row of the P1 matrix, gathered from the star of its vertex. The diagonal comes first, then
+// the columns as they are met, then padding: zeros in the diagonal's column.
+template <int D, int N, int K, int STORED>
+KERNEL assemble_rows(Index row, In<int> vertices, In<int> star_starts, In<int> stars, In<int> dofs,
+                     Index cells, In<double> factors, In<double> reference, In<int> places,
+                     In<double> stored, In<bool> is_free, double damping, In<int> starts,
+                     Out<int> columns, Out<double> values, Out<double> weights) {
+  const int vertex = vertices[row], first = starts[row], last = starts[row + 1];
+  for (int k = first; k < last; ++k) columns[k] = vertex, values[k] = 0;
+  int end = first + 1;
+  for (int s = star_starts[vertex]; s < star_starts[vertex + 1]; ++s) {
+    const Index cell = stars[s] / N;
+    const int i = stars[s] % N;
+    const ElementMatrix<N, K, STORED> matrix(cell, cells, factors, reference, places, stored);
+    values[first] += matrix(i, i);
+    UNROLL for (int step = 1; step <= D; ++step) {
+      const int j = (i + step) % (D + 1), column = dofs[cell * N + j];
+      int at = end;
+      for (int k = first + 1; k < last; ++k) at = columns[k] == column ? k : at;
+      if (at == last) continue;  // only where cells overlap; the smoother can bear it
+      end += at == end;
+      columns[at] = column;
+      values[at] += matrix(i, j);
+    }
+  }
+  double norm = 0;
+  for (int k = first; k < last; ++k) norm += fabs(values[k]);
+  weights[row] = is_free[vertex] ? damping / norm : 0;
+}

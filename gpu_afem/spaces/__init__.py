@@ -1,0 +1,1 @@
+"""Reference elements, numbering, prolongation and finite element functions."""

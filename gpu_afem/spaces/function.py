@@ -1,0 +1,84 @@
+"""A finite element function that users can evaluate."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gpu_afem.backend import Array
+from gpu_afem.errors import InputError, place
+from gpu_afem.mesh.locate import Locator
+from gpu_afem.spaces.geometry import batches, simplices
+from gpu_afem.spaces.space import Space
+
+
+class Function:
+    """A continuous piecewise polynomial. Its coefficients leave the device on first use."""
+
+    def __init__(self, space: Space, coefficients: Array) -> None:
+        # Not the space itself: that would keep its device arrays alive.
+        self._grid, self._element, self._dofs = space.grid, space.element, space.dofs
+        self._backend, self._on_device = space.backend, coefficients
+
+    @property
+    def degree(self) -> int:
+        return self._element.degree
+
+    @property
+    def vertex_values(self) -> np.ndarray:
+        """The values at `mesh.points`."""
+        return self._coefficients[: len(self._grid.points)].copy()
+
+    def __call__(self, points: ArrayLike) -> np.ndarray:
+        """The values at points of shape (n, d), or more generally (…, d)."""
+        shape, cells, coordinates = self._locate(points)
+        return self._values(cells, coordinates).reshape(shape)[()]
+
+    def gradient(self, points: ArrayLike) -> np.ndarray:
+        """The gradients (…, d) at points (…, d). On a facet, one side's is given."""
+        shape, cells, coordinates = self._locate(points)
+        gradients = np.empty((len(cells), self._grid.dimension))
+        for rows in batches(len(cells), self._element.size):
+            along = self._element.tabulate(coordinates[rows])[1]
+            to_space = simplices(self._grid.points, self._grid.cells[cells[rows]])[1]
+            gradients[rows] = np.einsum("cai,ci,cax->cx", along, self._local(cells[rows]), to_space)
+        return gradients.reshape(*shape, self._grid.dimension)
+
+    def __repr__(self) -> str:
+        return f"<Function of degree {self.degree} on {len(self._grid.cells):,} cells>"
+
+    @cached_property
+    def _coefficients(self) -> np.ndarray:
+        return self._backend.to_host(self._on_device)
+
+    @cached_property
+    def _locator(self) -> Locator:
+        return Locator(self._grid)
+
+    def _local(self, cells: np.ndarray | slice) -> np.ndarray:
+        """(cells, element.size): the coefficients, cell by cell."""
+        return self._coefficients[self._dofs[cells]]
+
+    def _values(self, cells: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
+        values = np.empty(len(cells))
+        for rows in batches(len(cells), self._element.size):
+            basis = self._element.tabulate(coordinates[rows])[0]
+            values[rows] = (basis * self._local(cells[rows])).sum(axis=1)
+        return values
+
+    def _locate(self, points: ArrayLike) -> tuple[tuple[int, ...], np.ndarray, np.ndarray]:
+        d = self._grid.dimension
+        try:
+            x = np.asarray(points, float)
+        except (TypeError, ValueError):
+            raise InputError(f"points must be numbers of shape (n, {d})") from None
+        x = x[..., None] if d == 1 and x.ndim < 2 else x
+        if x.shape[-1:] != (d,):
+            raise InputError(f"points must have shape (n, {d}), not {x.shape}")
+        flat = x.reshape(-1, d)
+        cells, coordinates = self._locator(flat)
+        if (cells < 0).any():
+            raise InputError(f"the point {place(flat[cells.argmin()])} is outside the mesh")
+        return x.shape[:-1], cells, coordinates

@@ -1,0 +1,59 @@
+// The affine map of a cell. geometry.py has the array forms.
+
+template <int D> struct Simplex {
+  double volume;
+  double gradient[D][D];  // of the barycentric coordinates 1 … D
+
+  // Derivatives along the barycentric coordinates → the gradient in space.
+  METHOD void to_space(const double* along, double* out) const {
+    UNROLL for (int x = 0; x < D; ++x) {
+      out[x] = 0;
+      UNROLL for (int a = 0; a < D; ++a) out[x] += along[a] * gradient[a][x];
+    }
+  }
+
+  // The transpose: a vector in space → its products with those gradients.
+  METHOD void to_cell(const double* vector, double* out) const {
+    UNROLL for (int a = 0; a < D; ++a) {
+      out[a] = 0;
+      UNROLL for (int x = 0; x < D; ++x) out[a] += gradient[a][x] * vector[x];
+    }
+  }
+};
+
+template <int D> DEVICE double inner(const double* v, const double* w) {
+  double sum = v[0] * w[0];
+  UNROLL for (int x = 1; x < D; ++x) sum += v[x] * w[x];
+  return sum;
+}
+
+template <int D> DEVICE Simplex<D> simplex(In<double> points, In<int> cells, Index cell) {
+  const int* vertex = cells + cell * (D + 1);
+  double edge[D][D], cofactor[D][D];
+  UNROLL for (int a = 0; a < D; ++a)
+    UNROLL for (int x = 0; x < D; ++x)
+      edge[a][x] = points[Index(vertex[a + 1]) * D + x] - points[Index(vertex[0]) * D + x];
+  UNROLL for (int a = 0; a < D; ++a)
+    UNROLL for (int x = 0; x < D; ++x) {
+      const int b = (a + 1) % D, c = (a + 2) % D, y = (x + 1) % D, z = (x + 2) % D;
+      cofactor[a][x] = D == 1   ? 1
+                       : D == 2 ? (a == x ? edge[b][y] : -edge[b][y])
+                                : edge[b][y] * edge[c][z] - edge[b][z] * edge[c][y];
+    }
+  const double determinant = inner<D>(edge[0], cofactor[0]), inverse = 1 / determinant;
+  Simplex<D> result;
+  result.volume = fabs(determinant) * (D == 1 ? 1 : D == 2 ? 0.5 : 1.0 / 6);
+  UNROLL for (int a = 0; a < D; ++a)
+    UNROLL for (int x = 0; x < D; ++x) result.gradient[a][x] = cofactor[a][x] * inverse;
+  return result;
+}
+
+// reference.order_code of the facet opposite local vertex `facet`.
+template <int D> DEVICE int facet_order_code(In<int> cells, Index cell, int facet) {
+  const int* vertex = cells + cell * (D + 1);
+  int code = 0, bit = 0;
+  UNROLL for (int i = 0; i < D; ++i)
+    UNROLL for (int j = i + 1; j < D; ++j)
+      code |= (vertex[i + (i >= facet)] > vertex[j + (j >= facet)]) << bit++;
+  return code;
+}

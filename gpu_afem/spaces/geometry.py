@@ -1,0 +1,38 @@
+"""The affine maps of cells, in batches."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from gpu_afem.backend import Array, kernel
+
+
+def simplices(points: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Volumes (cells,) and the gradients (cells, d, d) of the barycentric coordinates 1 … d."""
+    d = points.shape[1]
+    corners = points.take(cells, axis=0)
+    edges = corners[:, 1:] - corners[:, :1]
+    if d == 3:
+        cofactors = np.cross(edges[:, [1, 2, 0]], edges[:, [2, 0, 1]])
+    else:
+        cofactors = edges[:, ::-1, ::-1] * [[1, -1], [-1, 1]] if d == 2 else np.ones_like(edges)
+    determinants = np.einsum("cx,cx->c", edges[:, 0], cofactors[:, 0])
+    return np.abs(determinants) / math.factorial(d), cofactors / determinants[:, None, None]
+
+
+def batches(count: int, width: int, budget: int = 1 << 18) -> Iterator[slice]:
+    """Slices of `count` items, so that `width` values for each item stay within `budget`."""
+    step = max(1, budget // width)
+    return (slice(first, min(first + step, count)) for first in range(0, count, step))
+
+
+@kernel
+def map_points(
+    count: int, items: int, chosen: Array, points: Array, cells: Array, barycentric: Array,
+    out: Array, *, D: int, Q: int,
+) -> None:  # fmt: skip
+    corners = points[cells[chosen]].transpose(2, 0, 1)
+    out[:] = corners[..., :1] + (corners[..., 1:] - corners[..., :1]) @ barycentric[:, 1:].T

@@ -1,0 +1,51 @@
+"""A Lagrange space on a mesh: its numbering on the host, and the copies that kernels read."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpu_afem.backend import Array, Backend
+from gpu_afem.mesh.grid import Grid, facet_corners
+from gpu_afem.mesh.topology import incidence
+from gpu_afem.spaces.lagrange import Lagrange
+from gpu_afem.spaces.numbering import number_nodes
+from gpu_afem.spaces.reference import order_code
+
+
+class DeviceSpace(NamedTuple):
+    points: Array
+    cells: Array
+    dofs: Array
+    starts: Array
+    slots: Array
+
+
+class Space:
+    """A vector of this space has `size` coefficients, those of Dirichlet nodes included."""
+
+    def __init__(self, grid: Grid, element: Lagrange, backend: Backend) -> None:
+        self.grid, self.element, self.backend = grid, element, backend
+        self.token = object()  # names this space without keeping it alive
+        self.dofs, self.size = number_nodes(grid, element)  # (cells, element.size) int32, host
+        # Where each number stands in `dofs`. For a vertex, that is the star of cells around it.
+        self.incidence = incidence(self.dofs, self.size)
+        points, cells = backend.to_device(grid.points), backend.to_device(grid.cells)
+        dofs = cells if self.dofs is grid.cells else backend.to_device(self.dofs)
+        self.device = DeviceSpace(points, cells, dofs, *map(backend.to_device, self.incidence))
+
+    @property
+    def cell_count(self) -> int:
+        return len(self.grid.cells)
+
+    @property
+    def vertex_count(self) -> int:
+        return len(self.grid.points)
+
+    def facet_nodes(self, slots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The cells of some facets, and their local nodes (facets, nodes) in the shared order."""
+        d = self.grid.dimension
+        cells, facets = np.divmod(slots, d + 1)
+        codes = order_code(self.grid.cells[cells[:, None], facet_corners(d)[facets]])
+        return cells, self.element.facet_nodes[facets, codes]
