@@ -8,13 +8,13 @@ KERNEL prolong_vertices(Index k, int old, In<int> sources, In<double> weights, O
 }
 
 template <int N>
-KERNEL prolong_nodes(Index k, int vertices, In<int> starts, In<int> slots, In<int> parents,
+KERNEL prolong_nodes(Index k, int old, In<int> starts, In<int> slots, In<int> parents,
                      In<int> kinds, In<double> matrices, In<int> coarse_dofs, In<double> coarse,
                      Out<double> fine) {
-  const int slot = slots[starts[vertices + k]], cell = slot / N;
+  const int slot = slots[starts[old + k]], cell = slot / N;
   const double* row = matrices + (Index(kinds[cell]) * N + slot % N) * N;
   const int* dofs = coarse_dofs + Index(parents[cell]) * N;
   double sum = 0;
   for (int j = 0; j < N; ++j) sum += row[j] * coarse[dofs[j]];
-  fine[vertices + k] = sum;
+  fine[old + k] = sum;
 }

@@ -45,23 +45,24 @@ def prolong(
     coarse: Space, fine: Space, refinement: Refinement, vertices: VertexTransfer, u: Array
 ) -> Array:
     """The coefficients in `fine` of the function u of `coarse`."""
-    backend, element = fine.backend, fine.element
+    backend, element, old = fine.backend, fine.element, vertices.old
     out = backend.xp.empty(fine.size)
-    out[: vertices.old] = u[: vertices.old]
-    new, width = vertices.sources.shape
-    backend.run(prolong_vertices, new, vertices.old, vertices.sources, vertices.weights, out, W=width)
-    if element.degree > 1:
-        parents, codes = (np.empty(fine.cell_count, np.int32) for _ in range(2))
-        generations = coarse.grid.generations, fine.grid.generations
-        _trace_descent(element.dimension, refinement.child_starts, *generations, parents, codes)
-        present = np.bincount(codes) > 0  # a refinement goes only a few generations deep
-        matrices = np.array([_embedding(element, code) for code in np.flatnonzero(present).tolist()])
-        kinds = (np.cumsum(present, dtype=np.int32) - 1)[codes]
-        backend.run(
-            prolong_nodes, fine.size - fine.vertex_count, fine.vertex_count, fine.device.starts,
-            fine.device.slots, *map(backend.to_device, (parents, kinds, matrices)),
-            coarse.device.dofs, u, out, N=element.size,
-        )  # fmt: skip
+    out[:old] = u[:old]
+    if element.degree == 1:
+        new, width = vertices.sources.shape
+        backend.run(prolong_vertices, new, old, vertices.sources, vertices.weights, out, W=width)
+        return out
+    parents, codes = (np.empty(fine.cell_count, np.int32) for _ in range(2))
+    generations = coarse.grid.generations, fine.grid.generations
+    _trace_descent(element.dimension, refinement.child_starts, *generations, parents, codes)
+    present = np.bincount(codes) > 0  # a refinement goes only a few generations deep
+    matrices = np.array([_embedding(element, code) for code in np.flatnonzero(present).tolist()])
+    kinds = (np.cumsum(present, dtype=np.int32) - 1)[codes]
+    backend.run(
+        prolong_nodes, fine.size - old, old, fine.device.starts, fine.device.slots,
+        *map(backend.to_device, (parents, kinds, matrices)), coarse.device.dofs, u, out,
+        N=element.size,
+    )  # fmt: skip
     return out
 
 
@@ -130,10 +131,10 @@ def prolong_vertices(
 
 @kernel
 def prolong_nodes(
-    count: int, vertices: int, starts: Array, slots: Array, parents: Array, kinds: Array,
+    count: int, old: int, starts: Array, slots: Array, parents: Array, kinds: Array,
     matrices: Array, coarse_dofs: Array, coarse: Array, fine: Array, *, N: int,
 ) -> None:  # fmt: skip
     for rows in batches(count, N):
-        cells, nodes = np.divmod(slots[starts[vertices:][rows]], N)
+        cells, nodes = np.divmod(slots[starts[old:][rows]], N)
         local = coarse[coarse_dofs[parents[cells]]]
-        fine[vertices:][rows] = np.einsum("kj,kj->k", matrices[kinds[cells], nodes], local)
+        fine[old:][rows] = np.einsum("kj,kj->k", matrices[kinds[cells], nodes], local)
