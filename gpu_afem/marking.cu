@@ -33,7 +33,7 @@ KERNEL choose_digit(Index only, double share, In<double> totals, Out<Index> cut,
 // Deal out the cells that are still needed among those equal to the cut, in cell order.
 KERNEL deal_ties(Index only, Index spans, In<double> histograms, In<Index> cut, In<double> value,
                  In<double> need, Out<Index> quotas) {
-  const double wanted = *need / *value;
+  const double wanted = *value > 0 ? *need / *value : 0;
   Index left = wanted < 1e10 ? Index(wanted) + (Index(wanted) < wanted) : Index(1e10);
   for (Index span = 0; span < spans; ++span) {
     quotas[span] = left;

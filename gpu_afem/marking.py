@@ -89,9 +89,9 @@ def choose_digit(count: int, share: float, totals: Array, cut: Array, need: Arra
 def deal_ties(
     count: int, spans: int, histograms: Array, cut: Array, value: Array, need: Array, quotas: Array
 ) -> None:
-    with np.errstate(all="ignore"):
-        ties = np.nan_to_num(np.rint(histograms[:, cut[0] % _BINS] / value))
-        quotas[:] = np.fmin(np.ceil(need / value), 1e10) - (np.cumsum(ties) - ties)
+    each = value[0] or np.inf  # zeros are never needed
+    ties = np.rint(histograms[:, cut[0] % _BINS] / each)
+    quotas[:] = min(np.ceil(need[0] / each), 1e10) - (np.cumsum(ties) - ties)
 
 
 @heavy_kernel(grain=4)

@@ -56,7 +56,7 @@ class CupyBackend:
             return
         key = (kernel, *constants.items())
         if key not in self._functions:
-            _log.info("loading kernel %s", kernel.name)
+            _log.info("compiling kernel %s, unless CuPy has it cached", kernel.name)
             module = self.xp.RawModule(code=kernel.source(constants), options=NVRTC_OPTIONS)
             self._functions[key] = module.get_function(kernel.entry)
         # CuPy would pass every Python int as 64 bits, whatever the kernel declares.

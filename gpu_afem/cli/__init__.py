@@ -8,6 +8,7 @@ from typing import Annotated
 import typer
 
 from gpu_afem import __version__
+from gpu_afem.cli.doctor import doctor
 from gpu_afem.cli.run import run
 from gpu_afem.errors import InputError, SolverError
 
@@ -15,6 +16,7 @@ app = typer.Typer(
     no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
 )
 app.command()(run)
+app.command()(doctor)
 
 
 @app.callback(invoke_without_command=True)

@@ -1,0 +1,114 @@
+"""The emulated `cupy` module."""
+
+from __future__ import annotations
+
+import contextlib
+import sys
+from collections.abc import Iterator
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from cpu_fallback.device import array
+from cpu_fallback.device.array import allocate, compute, ndarray
+from cpu_fallback.device.launch import POISON, RawKernel
+from cpu_fallback.device.state import State
+
+
+class EmulatedGPU(State):
+    """`devices` GPUs with one set of counters. `scrutiny` repeats every launch to find races."""
+
+    def __init__(
+        self, memory_limit: float = float("inf"), devices: int = 1, scrutiny: bool = False
+    ) -> None:
+        super().__init__(memory_limit)
+        self.cupy = SimpleNamespace(**_arrays(self), **_runtime(self, devices, scrutiny))
+
+    @contextlib.contextmanager
+    def installed(self) -> Iterator[None]:
+        """Within this, `import cupy` finds the emulation."""
+        modules: dict[str, Any] = sys.modules
+        real = modules.get("cupy")
+        modules["cupy"] = self.cupy
+        try:
+            yield
+        finally:
+            del modules["cupy"]
+            if real is not None:
+                modules["cupy"] = real
+
+
+def _arrays(state: State) -> dict[str, Any]:
+    def empty(shape: Any, dtype: Any = float) -> ndarray:
+        data = np.empty(shape, dtype)
+        data.reshape(-1).view(np.uint8).fill(1 if data.dtype == bool else POISON)
+        return allocate(state, data)
+
+    def zeros(shape: Any, dtype: Any = float) -> ndarray:
+        state.counts["launches"] += 1
+        return allocate(state, np.zeros(shape, dtype))
+
+    def ones(shape: Any, dtype: Any = float) -> ndarray:
+        state.counts["launches"] += 1
+        return allocate(state, np.ones(shape, dtype))
+
+    def asarray(a: Any) -> ndarray:
+        if isinstance(a, ndarray):
+            return a
+        data = np.array(a)
+        state.counts["bytes_to_device"] += data.nbytes
+        return allocate(state, data)
+
+    def ascontiguousarray(a: ndarray) -> ndarray:
+        if not isinstance(a, ndarray):
+            raise TypeError("this function needs a device array")
+        return a if a.flags.c_contiguous else a.copy()
+
+    def asnumpy(a: ndarray) -> np.ndarray:
+        return array.download(a)
+
+    def elementwise(name: str) -> Any:
+        return lambda *operands: compute(getattr(np, name), *operands)
+
+    functions = empty, zeros, ones, asarray, ascontiguousarray, asnumpy, array.where, array.stack
+    named = {function.__name__: function for function in functions}
+    return {"ndarray": ndarray, **named, **{n: elementwise(n) for n in ("abs", *array.UFUNCS)}}
+
+
+def _runtime(state: State, devices: int, scrutiny: bool) -> dict[str, Any]:
+    class RawModule:
+        def __init__(self, code: str, *, options: tuple[str, ...] = ()) -> None:
+            if not isinstance(options, tuple):
+                raise TypeError("options must be a tuple")
+            self._code = code
+
+        def get_function(self, name: str) -> RawKernel:
+            return RawKernel(state, self._code, name, scrutiny)
+
+    class Device:
+        def __init__(self, device: int | None = None) -> None:
+            self.id = state.current if device is None else device
+            self._outer: list[int] = []
+
+        def __enter__(self) -> Device:
+            self._outer.append(state.current)
+            state.current = self.id
+            return self
+
+        def __exit__(self, *_: Any) -> None:
+            state.current = self._outer.pop()
+
+        def synchronize(self) -> None:
+            state.synchronize()
+
+    def getDeviceCount() -> int:
+        if devices == 0:
+            raise RuntimeError("cudaErrorNoDevice")
+        return devices
+
+    def getDeviceProperties(device: int) -> dict[str, Any]:
+        return {"name": b"emulated on the CPU"}
+
+    runtime = SimpleNamespace(getDeviceCount=getDeviceCount, getDeviceProperties=getDeviceProperties)
+    return {"RawModule": RawModule, "cuda": SimpleNamespace(Device=Device, runtime=runtime)}

@@ -1,0 +1,160 @@
+"""The emulated `cupy.RawModule`: CUDA text, compiled for the host and run thread by thread.
+
+A kernel works on private copies of its arguments, between guard bands. Threads run in shuffled
+order. Under scrutiny each launch is repeated to expose races.
+"""
+
+from __future__ import annotations
+
+import ctypes
+import functools
+import itertools
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from cpu_fallback.compiler import Compiler
+from cpu_fallback.device.array import ndarray, unwrapped
+from cpu_fallback.device.state import DeviceFault, State
+
+POISON = 0xFF  # NaN as a float, -1 as an integer
+_SANITIZERS = ("-fsanitize=address,undefined", "-fno-sanitize-recover=all")
+
+_CUDA = """
+#define __CUDACC__
+#define __global__
+#define __device__
+#define __forceinline__ inline
+static struct { unsigned x; } threadIdx, blockIdx, blockDim;
+extern "C" { double sqrt(double); double cbrt(double); double fabs(double); }
+"""
+# The compiler itself reports the signature: a NumPy type code for each argument, after
+# "v" for a value, "r" for a pointer to const, or "w" for another pointer.
+_DRIVER = """
+template <class T> constexpr char code = '?';
+template <> constexpr char code<double> = 'd';
+template <> constexpr char code<int> = 'i';
+template <> constexpr char code<long long> = 'q';
+template <> constexpr char code<bool> = '?';
+template <class T> struct Kind { char access = 'v', type = code<T>; };
+template <class T> struct Kind<const T*> { char access = 'r', type = code<T>; };
+template <class T> struct Kind<T*> { char access = 'w', type = code<T>; };
+template <class... A> static void describe(void (*)(A...), char* out) {
+  ((*out++ = Kind<A>().access, *out++ = Kind<A>().type), ...);
+}
+template <class... A> static void call(void (*kernel)(A...), void** next) {
+  struct InOrder { InOrder(void (*f)(A...), A... values) { f(values...); } };
+  InOrder{kernel, *static_cast<A*>(*next++)...};
+}
+extern "C" void signature(char* out) { describe(KERNEL_NAME, out); }
+extern "C" void run(const long long* threads, long long count, unsigned block, void** arguments) {
+  for (long long k = 0; k < count; ++k) {
+    blockDim.x = block, blockIdx.x = threads[k] / block, threadIdx.x = threads[k] % block;
+    call(KERNEL_NAME, arguments);
+  }
+}
+"""
+
+
+def is_sanitized() -> bool:
+    """Whether this process was started with AddressSanitizer; kernels are then built for it."""
+    return "libasan" in os.environ.get("LD_PRELOAD", "")
+
+
+@functools.cache
+def _compiled(code: str, name: str) -> tuple[Any, list[tuple[str, np.dtype]]]:
+    source = _CUDA + code + _DRIVER.replace("KERNEL_NAME", name)
+    library = Compiler().load(source, ("-O1", *_SANITIZERS * is_sanitized()), f"emulated-{name}")
+    text = ctypes.create_string_buffer(256)
+    library.signature(text)
+    kinds = text.value.decode()
+    library.run.argtypes = [ctypes.c_void_p, ctypes.c_longlong, ctypes.c_uint, ctypes.c_void_p]
+    return library.run, list(zip(kinds[::2], map(np.dtype, kinds[1::2]), strict=True))
+
+
+class RawKernel:
+    def __init__(self, state: State, code: str, name: str, scrutiny: bool) -> None:
+        self._state, self._name, self._scrutiny = state, name, scrutiny
+        self._run, self._signature = _compiled(code, name)
+        self._random = np.random.default_rng(0)
+        self._guard = 0 if is_sanitized() else 256  # the sanitizer has better ones of its own
+
+    def __call__(self, grid: tuple[int], block: tuple[int], args: Sequence[Any]) -> None:
+        [blocks], [size] = grid, block
+        if not (0 < blocks < 2**31 and 0 < size <= 1024):
+            raise self._fault(f"is launched with the invalid shape {grid}, {block}")
+        data = self._checked(args)
+        self._state.counts["launches"] += 1
+        self._state.pending += self._state.durations.get(self._name, 0.0)
+        threads = self._random.permutation(blocks * size)
+        results = self._execute(threads, size, data)
+        if self._scrutiny:
+            self._seek_races(threads, size, data, results)
+        for k, result in results.items():
+            data[k].reshape(-1)[:] = result
+
+    def _checked(self, args: Sequence[Any]) -> list[np.ndarray]:
+        """CuPy passes the bytes of whatever it is given, with Python numbers as 64 bits."""
+        if len(args) != len(self._signature):
+            raise self._fault(f"takes {len(self._signature)} arguments, not {len(args)}")
+        data = [np.asarray(unwrapped(arg)) for arg in args]
+        for k, (access, dtype) in enumerate(self._signature):
+            if isinstance(args[k], ndarray) == (access == "v") or data[k].dtype != dtype:
+                wanted = f"{dtype} {'value' if access == 'v' else 'array'}"
+                raise self._fault(f"takes a {wanted} as argument {k}, not {args[k]!r}")
+            if not data[k].flags.c_contiguous:
+                raise self._fault(f"gets a strided array as argument {k}")
+        outputs = [k for k, (access, _) in enumerate(self._signature) if access == "w"]
+        for k, other in itertools.product(outputs, range(len(data))):
+            if k != other and np.may_share_memory(data[k], data[other]):
+                raise self._fault(f"writes to argument {k}, which overlaps argument {other}")
+        return data
+
+    def _execute(
+        self, threads: np.ndarray, block: int, data: list[np.ndarray]
+    ) -> dict[int, np.ndarray]:
+        """Run these threads in this order on copies of the data; the outputs, by argument."""
+        guard, buffers, values = self._guard, {}, np.zeros(len(data), np.uint64)
+        for k, ((access, _), array) in enumerate(zip(self._signature, data, strict=True)):
+            raw = array.tobytes()
+            if access == "v":
+                values[k : k + 1].view(np.uint8)[: len(raw)] = list(raw)
+                continue
+            fence = bytes([POISON]) * guard
+            buffers[k] = np.frombuffer(fence + raw + fence, np.uint8).copy()
+            values[k] = buffers[k].ctypes.data + guard
+        pointers = values.ctypes.data + 8 * np.arange(len(data))
+        threads = np.ascontiguousarray(threads)
+        self._run(threads.ctypes.data, len(threads), block, pointers.ctypes.data)
+        results = {}
+        for k, buffer in buffers.items():
+            if self._signature[k][0] == "w":
+                end = len(buffer) - guard
+                if (buffer[:guard] != POISON).any() or (buffer[end:] != POISON).any():
+                    raise self._fault(f"writes outside argument {k}")
+                results[k] = buffer[guard:end].view(data[k].dtype)
+        return results
+
+    def _seek_races(
+        self, threads: np.ndarray, block: int, data: list[np.ndarray], results: dict[int, np.ndarray]
+    ) -> None:
+        """Any order must give the same bits. So must two halves that do not see each other's
+        writes, which exposes an update such as `+= 1` that every serial order gets right."""
+
+        def bits(array: np.ndarray) -> np.ndarray:
+            return array.reshape(-1).view(f"u{array.itemsize}")
+
+        ordered = np.sort(threads)
+        forward, backward, one, other = (
+            self._execute(some, block, data)
+            for some in (ordered, ordered[::-1], threads[::2], threads[1::2])
+        )
+        for k, result in results.items():
+            merged = bits(one[k]) ^ bits(other[k]) ^ bits(data[k])
+            if any((bits(result) != b).any() for b in (bits(forward[k]), bits(backward[k]), merged)):
+                raise self._fault(f"has a race on argument {k}")
+
+    def _fault(self, what: str) -> DeviceFault:
+        return DeviceFault(f"{self._name} {what}")

@@ -1,0 +1,75 @@
+"""A backend that holds another one to the array forms, launch by launch."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from gpu_afem.backend.kernel import Kernel
+from gpu_afem.backend.protocol import Backend
+
+TOLERANCE = 1e-11
+_JOLT = 1e-13
+
+
+class KernelMismatch(AssertionError):
+    """A kernel and its array form disagree."""
+
+
+class CheckedBackend:
+    """`deviations` has the largest relative difference seen for each kernel that ran."""
+
+    def __init__(self, inner: Backend) -> None:
+        self._inner, self._random = inner, np.random.default_rng(0)
+        self.deviations: dict[Kernel, float] = {}
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._inner, name)
+
+    def run(self, kernel: Kernel, count: int, *arguments: Any, **constants: int) -> None:
+        if count == 0:
+            return
+        before = [
+            self._inner.to_host(value).copy() if parameter.is_array else value
+            for parameter, value in zip(kernel.parameters, arguments, strict=True)
+        ]
+        expected, shaken = (self._array_form(kernel, count, before, constants, j) for j in (0, _JOLT))
+        self._inner.run(kernel, count, *arguments, **constants)
+        for k, parameter in enumerate(kernel.parameters):
+            if parameter.is_output:
+                found = self._inner.to_host(arguments[k])
+                deviation = _deviation(before[k], expected[k], shaken[k], found)
+                self.deviations[kernel] = max(self.deviations.get(kernel, 0.0), deviation)
+                if not deviation <= TOLERANCE:
+                    raise KernelMismatch(
+                        f"{parameter.name} of {kernel.name} {constants} is off by {deviation:.1e}"
+                    )
+
+    def _array_form(
+        self, kernel: Kernel, count: int, arguments: list[Any], constants: Any, jolt: float
+    ) -> list[Any]:
+        """The arguments after a run on copies whose numbers were moved by a relative `jolt`."""
+        copies = [np.copy(value) if isinstance(value, np.ndarray) else value for value in arguments]
+        with np.errstate(all="ignore"):  # outputs may start as any bits at all
+            for value in copies:
+                if jolt and isinstance(value, np.ndarray) and value.dtype == float:
+                    value *= 1 + jolt * self._random.uniform(-1, 1, value.shape)
+        kernel.array_form(count, *copies, **constants)
+        return copies
+
+
+def _deviation(
+    before: np.ndarray, expected: np.ndarray, shaken: np.ndarray, found: np.ndarray
+) -> float:
+    """Over the entries that either form wrote; the others may be uninitialised.
+
+    A sum that cancels is measured by the size of its terms, which the shaken run reveals.
+    """
+    if expected.dtype.kind != "f":
+        return float((expected != found).any())
+    old = before.view(np.int64)
+    written = (expected.view(np.int64) != old) | (found.view(np.int64) != old)
+    expected, shaken, found = expected[written], shaken[written], found[written]
+    scale = (np.abs(expected) + np.abs(shaken - expected) / _JOLT).max(initial=1e-300)
+    return float(np.abs(expected - found).max(initial=0.0) / scale)

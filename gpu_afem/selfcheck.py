@@ -1,0 +1,63 @@
+"""Small runs that between them launch every kernel, on problems whose solution is known.
+
+`gpu-afem doctor`, the kernel tests, the sanitizers and the NVRTC check all use these. A test fails
+if a kernel is missed, so a new feature adds a run here and is then covered by all of them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from gpu_afem import gallery
+from gpu_afem.adapt import solve
+from gpu_afem.backend import Backend
+from gpu_afem.gallery.domains import kuhn_cubes, orthants
+from gpu_afem.problem import Problem
+from gpu_afem.result import Result
+
+
+def exercise(backend: Backend, dimension: int, degree: int) -> Iterator[Result]:
+    """Three adaptive levels of each sample problem."""
+    for problem in _problems(dimension):
+        yield solve(problem, degree=degree, backend=backend, max_levels=3)
+
+
+def patch_test(backend: Backend, dimension: int) -> float:
+    """How far quadratic elements miss the solution u = |x|², which they should reproduce."""
+    mesh = kuhn_cubes(orthants(dimension)).refined()
+    problem = Problem(mesh, source=-2.0 * dimension, dirichlet=lambda x: (x * x).sum(axis=0))
+    result = solve(problem, degree=2, backend=backend, max_levels=1, lam=1e-6)
+    x = np.linspace(-0.9, 0.8, 4 * dimension).reshape(4, dimension)
+    return float(np.abs(result.u(x) - (x * x).sum(axis=1)).max())
+
+
+def _problems(d: int) -> Iterator[Problem]:
+    """Coefficients that vary nowhere, by cell and by point; scalars and matrices; each condition."""
+    yield (gallery.layer, gallery.lshape, gallery.point_singularity)[d - 1]()
+    mesh = kuhn_cubes(orthants(d)).with_material("a", lambda x: x[0] < 0)
+    mesh = mesh.with_material("b", lambda x: x[0] > 0)
+    mesh = mesh.with_boundary("left", lambda x: x[0] == -1).with_boundary("right", lambda x: x[0] == 1)
+    matrix = (np.eye(d) + 0.25).tolist()
+    by_cell: dict[str, Any] = {
+        "diffusion": {"a": matrix, "b": 3.0},
+        "reaction": {"a": 1.0, "b": 2.0},
+        "source": {"a": 1.0, "b": -2.0},
+        "flux_source": {"a": [1.0] * d, "b": [0.5] * d},
+        "dirichlet": {"left": 1.0},
+        "robin": {"right": (2.0, "x")},
+    }
+    by_point: dict[str, Any] = {
+        "diffusion": [[f"{entry} * (2 + sin(x))" for entry in row] for row in matrix],
+        "reaction": "1 + x^2",
+        "source": {"a": "exp(x)", "b": 1.0},
+        "flux_source": ["x^2"] * d,
+        "dirichlet": {"left": "cos(r)"},
+        "neumann": {"right": "r"},
+    }
+    for data, convection in ((by_cell, [1.0] * d), (by_point, ["x"] * d)):
+        yield Problem(mesh, **data)
+        yield Problem(mesh, **data, convection=convection)
+    yield Problem(mesh, diffusion="2 + x", source="x^3 + x", neumann=0.0)

@@ -1,0 +1,103 @@
+"""Meshes, spies and measurements that several test files use."""
+
+import itertools
+import json
+import math
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy.spatial import Delaunay
+
+import gpu_afem as afem
+from cpu_fallback.device import EmulatedGPU
+from gpu_afem.backend.cuda import CupyBackend
+
+ROOT = Path(__file__).parents[1]
+DATA = ROOT / "tests/data"
+SQUARE = [[0, 0], [1, 0], [1, 1], [0, 1]], [[0, 1, 2], [0, 2, 3]]
+
+
+def emulated(device=None, **options):
+    """An emulated GPU, and the real CuPy backend on it."""
+    gpu = EmulatedGPU(**options)
+    with gpu.installed():
+        return gpu, CupyBackend(device)
+
+
+def public_mesh(name):
+    """The path of another project's mesh. Those are kept beside the checkout, not in it."""
+    path = ROOT.parent / "shared/meshes" / name
+    if not path.exists():
+        pytest.skip("the public meshes are not in ../shared/meshes")
+    return path
+
+
+def python(*arguments, cwd=None, **environment):
+    """Run a new interpreter."""
+    environment = {**os.environ, "PYTHONPATH": str(ROOT / "tests"), **environment}
+    command = [sys.executable, *map(str, arguments)]
+    return subprocess.run(command, env=environment, cwd=cwd, capture_output=True, text=True)
+
+
+def with_sides(mesh):
+    """Name the sides of a unit cube, and its halves."""
+    mesh = mesh.with_boundary("left", lambda x: x[0] < 1e-12)
+    mesh = mesh.with_boundary("right", lambda x: x[0] > 1 - 1e-12)
+    if mesh.dimension > 1:
+        mesh = mesh.with_boundary("rest", lambda x: abs(x[0] - 0.5) < 0.5 - 1e-12)
+    return mesh
+
+
+def fixed_mesh(dimension):
+    """The reference mesh, and its entry in the file."""
+    entry = json.loads((DATA / "fixed-meshes.json").read_text())[dimension - 2]
+    return with_sides(afem.Mesh(entry["points"], entry["cells"])), entry
+
+
+def random_mesh(dimension, seed, inner=6):
+    """An unstructured unit cube, with shuffled numbers and both orientations."""
+    random = np.random.default_rng(seed)
+    corners = np.array(list(itertools.product((0.0, 1.0), repeat=dimension)))
+    points = random.permutation(np.vstack([corners, random.uniform(0.1, 0.9, (inner, dimension))]))
+    if dimension == 1:
+        cells = np.array(list(itertools.pairwise(np.argsort(points[:, 0]))))
+    else:
+        cells = Delaunay(points).simplices
+    return with_sides(afem.Mesh(points, random.permuted(random.permutation(cells), axis=1)))
+
+
+def measures(mesh, rows):
+    """The length, area or volume of each simplex of any dimension."""
+    edges = mesh.points[rows[:, 1:]] - mesh.points[rows[:, :1]]
+    return np.sqrt(np.linalg.det(edges @ edges.transpose(0, 2, 1))) / math.factorial(edges.shape[1])
+
+
+def rate(history, column, against="cost", growth=20):
+    """The slope over the last levels, in which `against` grew by that factor."""
+    late = history[against] >= history[against][-1] / growth
+    return -np.polyfit(np.log(history[against][late]), np.log(history[column][late]), 1)[0]
+
+
+class Spy:
+    """A solver that keeps each level's system and the updates of its steps."""
+
+    def __init__(self, solver):
+        self.solver, self.systems, self.updates = solver, [], []
+
+    def steps(self, system, u):
+        self.systems.append(system)
+        self.updates.append([])
+        for iterate, update in self.solver.steps(system, u):
+            self.updates[-1].append(update)
+            yield iterate, update
+
+
+class Idle:
+    """A solver that leaves the first guess as it is."""
+
+    def steps(self, system, u):
+        yield u, 0.0

@@ -1,0 +1,73 @@
+import numpy as np
+import pytest
+from support import Spy, rate
+
+import gpu_afem as afem
+from gpu_afem import gallery
+
+
+@pytest.mark.parametrize("degree", [1, 2, 3, 4])
+def test_the_lshape_converges_at_the_optimal_rate_in_cost(backend, degree):
+    result = afem.solve(gallery.lshape(), degree=degree, max_dofs=25_000, backend=backend)
+    for column in ("estimate", "error"):
+        assert rate(result.history, column, growth=6) == pytest.approx(degree / 2, rel=0.1)
+    assert result.history["steps"][1:].max() <= 3
+
+    same_mesh = afem.Problem(result.mesh, source=1)
+    galerkin = afem.solve(same_mesh, degree=degree, solver="direct", max_levels=1, backend=backend)
+    assert result.error == pytest.approx((0.21407580268653 - galerkin.energy) ** 0.5, rel=0.1)
+
+
+def test_uniform_refinement_is_held_to_a_third_by_the_corner(backend):
+    result = afem.solve(gallery.lshape(), degree=2, marking="uniform", max_levels=6, backend=backend)
+    assert rate(result.history, "error") == pytest.approx(1 / 3, rel=0.1)
+
+
+@pytest.mark.parametrize("refinement", ["bisec1", "bisec5"])
+def test_the_other_rules_are_optimal_too(backend, refinement):
+    result = afem.solve(gallery.lshape(), refinement=refinement, max_dofs=10_000, backend=backend)
+    assert rate(result.history, "error") == pytest.approx(0.5, rel=0.1)
+
+
+def test_the_checkerboard_converges_at_a_half(backend):
+    result = afem.solve(gallery.kellogg(), max_dofs=20_000, backend=backend)
+    for column in ("estimate", "error"):
+        assert rate(result.history, column, "dofs", growth=6) == pytest.approx(0.5, rel=0.1)
+
+
+def test_fichera_converges_at_a_third(backend):
+    result = afem.solve(gallery.fichera(), max_dofs=15_000, backend=backend)
+    assert rate(result.history, "error", "dofs") == pytest.approx(1 / 3, rel=0.1)
+    assert result.history["steps"].max() <= 4
+
+
+def test_adaptivity_beats_uniform_refinement_on_fichera(backend):
+    uniform = afem.solve(gallery.fichera(), degree=2, marking="uniform", max_levels=4, backend=backend)
+    adaptive = afem.solve(gallery.fichera(), degree=2, max_dofs=uniform.dofs / 3, backend=backend)
+    assert adaptive.dofs < uniform.dofs
+    assert adaptive.error < 0.7 * uniform.error
+
+
+@pytest.mark.parametrize("degree", [1, 2, 3])
+def test_a_point_singularity_gives_p_thirds(backend, degree):
+    result = afem.solve(gallery.point_singularity(), degree=degree, max_dofs=12_000, backend=backend)
+    assert rate(result.history, "error", "dofs", 8) == pytest.approx(degree / 3, rel=0.15)
+    assert result.history["steps"][1:].max() <= 4
+
+
+@pytest.mark.parametrize("degree", [1, 2, 3])
+def test_a_layer_in_1d_gives_p(backend, degree):
+    result = afem.solve(gallery.layer(), degree=degree, max_dofs=1000, backend=backend)
+    assert rate(result.history, "error", "dofs", 6) == pytest.approx(degree, rel=0.1)
+
+
+@pytest.mark.parametrize(
+    ("problem", "integral"),
+    [(gallery.lshape_convection, 0.2127367636356), (gallery.zshape_convection, 0.1867924528290)],
+)
+def test_the_convection_problems_reach_their_known_integrals(backend, problem, integral):
+    """The values come from geometrically graded meshes at degree 12."""
+    spy = Spy(afem.solvers.Direct())
+    result = afem.solve(problem(), degree=4, solver=spy, max_dofs=6000, backend=backend)
+    load = backend.to_host(spy.systems[-1].load)  # f = 1
+    assert np.dot(load, result.u._coefficients) == pytest.approx(integral, abs=2e-8)
