@@ -21,6 +21,9 @@ extern "C" int threads() {
   return count;
 }
 """
+# NumPy's C interface keeps an array's data pointer right after the object header. Reading it there
+# is ten times faster than `array.ctypes.data`, which would be most of a small launch.
+_DATA, _pointer_at = object.__basicsize__, ctypes.c_void_p.from_address
 
 
 class NumpyBackend:
@@ -71,7 +74,7 @@ class NativeBackend(NumpyBackend):
             return
         key = (kernel, *constants.items())
         function = self._functions.get(key) or self._load(key, kernel, constants)
-        raw = [a.ctypes.data if isinstance(a, np.ndarray) else a for a in arguments]
+        raw = [_pointer_at(id(a) + _DATA) if isinstance(a, np.ndarray) else a for a in arguments]
         function(count, kernel.grain // 2, self.threads > 1 and count > kernel.grain, *raw)
 
     @contextlib.contextmanager

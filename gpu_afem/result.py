@@ -54,7 +54,7 @@ class Result:
     @cached_property
     def indicators(self) -> np.ndarray:
         """η_T, not squared, in the order of `mesh.cells`."""
-        return np.sqrt(self._backend.to_host(self._estimate.squares))
+        return np.sqrt(sum(map(self._backend.to_host, self._estimate.parts.values())))
 
     @cached_property
     def parts(self) -> dict[str, np.ndarray]:

@@ -88,8 +88,8 @@ class Run:
         )  # fmt: skip
 
     def mark(self, estimate: Estimate) -> np.ndarray:
-        backend, shape = self.settings.backend, estimate.squares.shape
-        marked = self.settings.marker(estimate.squares, backend)
+        backend, squares = self.settings.backend, estimate.squares()
+        marked, shape = self.settings.marker(squares, backend), squares.shape
         if not isinstance(marked, backend.xp.ndarray) or (marked.dtype, marked.shape) != (bool, shape):
             raise InputError(f"a marker must give a boolean backend array of shape {shape}")
         marked = backend.to_host(marked)

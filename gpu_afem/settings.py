@@ -84,7 +84,7 @@ class Settings:
         if degree > _HIGHEST_DEGREE[dimension]:
             raise InputError(f"degree must be at most {_HIGHEST_DEGREE[dimension]} in {dimension}D")
         theta = Doerfler(given.get("theta", 0.5)).theta
-        rules = {"auto": lambda: _fastest_rule(dimension, degree)}
+        rules = {"auto": lambda: _fastest_rule(dimension)}
         rules |= {rule: rule.__str__ for rule in RULES}
         return cls(
             pick("element", ELEMENTS, (), dimension, degree),
@@ -121,5 +121,6 @@ def _default_lam(degree: int) -> float:
     return 0.1 / degree
 
 
-def _fastest_rule(dimension: int, degree: int) -> str:
-    return "bisec3"
+def _fastest_rule(dimension: int) -> str:
+    """In 3D, halving all edges makes levels so large that they waste more than they save."""
+    return "bisec3" if dimension == 2 else "bisec1"

@@ -68,12 +68,19 @@ def _arrays(state: State) -> dict[str, Any]:
     def asnumpy(a: ndarray) -> np.ndarray:
         return array.download(a)
 
+    def inv(a: ndarray) -> ndarray:
+        try:
+            return compute(np.linalg.inv, a)
+        except np.linalg.LinAlgError:  # CuPy does not wait for the device to find out
+            return a * np.nan
+
     def elementwise(name: str) -> Any:
         return lambda *operands: compute(getattr(np, name), *operands)
 
     functions = empty, zeros, ones, asarray, ascontiguousarray, asnumpy, array.where, array.stack
     named = {function.__name__: function for function in functions}
-    return {"ndarray": ndarray, **named, **{n: elementwise(n) for n in ("abs", *array.UFUNCS)}}
+    named |= {name: elementwise(name) for name in ("abs", *array.UFUNCS)}
+    return {"ndarray": ndarray, "linalg": SimpleNamespace(inv=inv), **named}
 
 
 def _runtime(state: State, devices: int, scrutiny: bool) -> dict[str, Any]:

@@ -114,8 +114,7 @@ class BoundaryPart:
         """Set the Dirichlet values in u."""
         to_device = self.space.backend.to_device
         dofs, first = np.unique(self.dofs, return_index=True)
-        zero = self.condition.value.is_zero
-        u[to_device(dofs)] = 0.0 if zero else self.interpolant().reshape(-1)[to_device(first)]
+        u[to_device(dofs)] = self.interpolant().reshape(-1)[to_device(first)]
 
 
 def boundary_parts(equation: Equation, space: Space) -> list[BoundaryPart]:

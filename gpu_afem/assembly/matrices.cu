@@ -2,24 +2,25 @@
 
 #include "assembly/samples.cuh"
 #include "assembly/matrices.cuh"
+#include "spaces/sweep.cuh"
 
 template <int D, int DIFFUSION, int SIZE, int CONVECTION, int REACTION>
-KERNEL cell_factors(Index cell, Index total, In<double> points, In<int> cells,
+KERNEL cell_factors(Index cell, In<double> points, In<int> cells,
                     In<double> diffusion, In<double> convection, In<double> reaction,
                     Out<double> factors) {
   const Simplex<D> map = simplex<D>(points, cells, cell);
   double pushed[D];
-  int k = 0;
+  Index k = cell * (D * (D + 1) / 2 + (CONVECTION ? D : 0) + (REACTION ? 1 : 0));
   UNROLL for (int a = 0; a < D; ++a) {
     diffuse<D, SIZE>(sample<DIFFUSION, 1, SIZE>(diffusion, cell, 0), map.gradient[a], pushed);
     UNROLL for (int b = a; b < D; ++b)
-      factors[k++ * total + cell] = map.volume * inner<D>(pushed, map.gradient[b]);
+      factors[k++] = map.volume * inner<D>(pushed, map.gradient[b]);
   }
   if (CONVECTION) {
     map.to_cell(sample<CONVECTION, 1, D>(convection, cell, 0), pushed);
-    UNROLL for (int a = 0; a < D; ++a) factors[k++ * total + cell] = map.volume * pushed[a];
+    UNROLL for (int a = 0; a < D; ++a) factors[k++] = map.volume * pushed[a];
   }
-  if (REACTION) factors[k * total + cell] = map.volume * *sample<REACTION, 1, 1>(reaction, cell, 0);
+  if (REACTION) factors[k] = map.volume * *sample<REACTION, 1, 1>(reaction, cell, 0);
 }
 
 template <int D, int N, int Q, int DIFFUSION, int SIZE, int CONVECTION, int REACTION>
@@ -47,9 +48,9 @@ KERNEL cell_matrices(Index cell, In<double> points, In<int> cells, In<double> we
 }
 
 template <int N, int K, int STORED>
-KERNEL apply_cells(Index cell, Index cells, In<double> factors, In<double> reference,
+KERNEL apply_cells(Index cell, In<double> factors, In<double> reference,
                    In<int> places, In<double> stored, In<int> dofs, In<double> x, Out<double> out) {
-  const ElementMatrix<N, K, STORED> matrix(cell, cells, factors, reference, places, stored);
+  const ElementMatrix<N, K, STORED> matrix(cell, factors, reference, places, stored);
   double y[N] = {};
   for (int j = 0; j < N; ++j) {
     const double value = x[dofs[cell * N + j]];
@@ -60,8 +61,9 @@ KERNEL apply_cells(Index cell, Index cells, In<double> factors, In<double> refer
 
 // out = base - sum if SUBTRACT, else sum; and 0 where the node is not free.
 template <int SUBTRACT>
-KERNEL gather_nodes(Index dof, In<int> starts, In<int> slots, In<double> local, In<bool> is_free,
-                    In<double> base, Out<double> out) {
+KERNEL gather_nodes(Index turn, In<int> sweep, In<int> starts, In<int> slots, In<double> local,
+                    In<bool> is_free, In<double> base, Out<double> out) {
+  const Index dof = in_sweep(sweep, turn);
   double sum = 0;
   for (int k = starts[dof]; k < starts[dof + 1]; ++k) sum += local[slots[k]];
   out[dof] = !is_free[dof] ? 0 : SUBTRACT ? base[dof] - sum : sum;

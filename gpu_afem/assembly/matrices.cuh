@@ -7,10 +7,10 @@ template <int N, int K, int STORED> struct ElementMatrix {
   const double* reference;
   const double* own;  // null unless this cell has a stored matrix
 
-  METHOD ElementMatrix(Index cell, Index cells, In<double> factors, In<double> reference,
+  METHOD ElementMatrix(Index cell, In<double> factors, In<double> reference,
                        In<int> places, In<double> stored)
       : reference(reference) {
-    UNROLL for (int k = 0; k < K; ++k) factor[k] = factors[k * cells + cell];
+    UNROLL for (int k = 0; k < K; ++k) factor[k] = factors[cell * K + k];
     const Index place = STORED == ALL ? cell : STORED == SOME ? places[cell] : -1;
     own = place < 0 ? nullptr : stored + place * N * N;
   }

@@ -36,7 +36,7 @@ class FacetMatrices:
 
 @dataclass(frozen=True)
 class ElementMatrices:
-    factors: Array  # (K, cells)
+    factors: Array  # (cells, K)
     reference: Array  # (N columns, K, N rows)
     places: Array  # (cells,) int32: the cell's place in `stored` or -1; read only if some are stored
     stored: Array  # (some or all cells, N columns, N rows)
@@ -45,11 +45,11 @@ class ElementMatrices:
     @property
     def arguments(self) -> tuple[Any, ...]:
         """What a kernel needs to build an `ElementMatrix`."""
-        return self.factors.shape[1], self.factors, self.reference, self.places, self.stored
+        return self.factors, self.reference, self.places, self.stored
 
     @property
     def constants(self) -> dict[str, int]:
-        return {"N": len(self.reference), "K": len(self.factors), "STORED": self.kind}
+        return {"N": len(self.reference), "K": self.factors.shape[1], "STORED": self.kind}
 
 
 def element_matrices(data: CellData, extras: list[FacetMatrices]) -> ElementMatrices:
@@ -58,16 +58,16 @@ def element_matrices(data: CellData, extras: list[FacetMatrices]) -> ElementMatr
     terms = data.diffusion, data.convection, data.reaction
     geometry, samples = space.device[:2], [term.values for term in terms]
     if any(term.varies == Varies.BY_POINT for term in terms):
-        factors, reference = xp.empty((0, count)), xp.empty((size, 0, size))
+        factors, reference = xp.empty((count, 0)), xp.empty((size, 0, size))
         stored, kind, places = xp.empty((count, size, size)), _ALL, np.zeros(0, np.int32)
         constants = data.constants("D N Q DIFFUSION SIZE CONVECTION REACTION")
         backend.run(cell_matrices, count, *geometry, *data.tables, *samples, stored, **constants)
     else:
         present = bool(data.convection.varies), bool(data.reaction.varies)
         reference = _reference_matrices(backend, space.element, *present)
-        factors = xp.empty((reference.shape[1], count))
+        factors = xp.empty((count, reference.shape[1]))
         constants = data.constants("D DIFFUSION SIZE CONVECTION REACTION")
-        backend.run(cell_factors, count, count, *geometry, *samples, factors, **constants)
+        backend.run(cell_factors, count, *geometry, *samples, factors, **constants)
         owners = np.unique(np.concatenate([np.zeros(0, int), *(extra.cells for extra in extras)]))
         stored, kind = xp.zeros((len(owners), size, size)), _SOME if extras else _NONE
         places = np.full(count if extras else 0, -1, np.int32)
@@ -104,7 +104,7 @@ def expanded(
     rows: Any, factors: Array, reference: Array, places: Array, stored: Array, kind: int, size: int
 ) -> np.ndarray:
     """The leading size × size blocks (cells, columns, rows) of some cells, for array forms."""
-    matrices = np.tensordot(factors[:, rows], reference[:size, :, :size], axes=(0, 1))
+    matrices = np.tensordot(factors[rows], reference[:size, :, :size], axes=(1, 1))
     if kind == _ALL:
         matrices += stored[rows, :size, :size]
     elif kind == _SOME:
@@ -115,7 +115,7 @@ def expanded(
 
 @kernel
 def cell_factors(
-    count: int, total: int, points: Array, cells: Array, diffusion: Array, convection: Array,
+    count: int, points: Array, cells: Array, diffusion: Array, convection: Array,
     reaction: Array, factors: Array, *, D: int, CONVECTION: int, REACTION: int, **_: int,
 ) -> None:  # fmt: skip
     for rows in batches(count, D * D):
@@ -127,7 +127,7 @@ def cell_factors(
         if REACTION:
             terms.append(part(reaction, rows)[:, 0, 0])
         for k, term in enumerate(terms):
-            factors[k, rows] = volumes * term
+            factors[rows, k] = volumes * term
 
 
 @heavy_kernel(grain=256)
@@ -152,7 +152,7 @@ def cell_matrices(
 
 @heavy_kernel(grain=2048)
 def apply_cells(
-    count: int, cells: int, factors: Array, reference: Array, places: Array, stored: Array,
+    count: int, factors: Array, reference: Array, places: Array, stored: Array,
     dofs: Array, x: Array, out: Array, *, N: int, K: int, STORED: int,
 ) -> None:  # fmt: skip
     for rows in batches(count, N * (K or N)):
@@ -161,7 +161,7 @@ def apply_cells(
             out[rows] = np.einsum("cj,cji->ci", local, stored[rows])
             continue
         products = (local @ reference.reshape(N, K * N)).reshape(-1, K, N)
-        out[rows] = np.einsum("kc,cki->ci", factors[:, rows], products)
+        out[rows] = np.einsum("ck,cki->ci", factors[rows], products)
         if STORED == _SOME:
             own = places[rows]
             out[rows][own >= 0] += np.einsum("cj,cji->ci", local[own >= 0], stored[own[own >= 0]])
@@ -169,7 +169,7 @@ def apply_cells(
 
 @kernel
 def gather_nodes(
-    count: int, starts: Array, slots: Array, local: Array, is_free: Array, base: Array, out: Array,
+    count: int, sweep: Array, starts: Array, slots: Array, local: Array, is_free: Array, base: Array, out: Array,
     *, SUBTRACT: int,
 ) -> None:  # fmt: skip
     sums = gathered_sums(count, starts, slots, local)

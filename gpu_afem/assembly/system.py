@@ -47,14 +47,22 @@ class System:
         self.definite = self.symmetric and min(least for least, _ in bounds) >= 0
         self.floating = self.dofs == space.size and not np.any(bounds)  # u + 1 solves it too
 
-        self._local = backend.xp.empty(space.dofs.shape)  # scratch: a number per cell and node
-        self.data.loads(self._local)
+        self._scratch = backend.xp.empty(0)
+        loads = self.scratch(*space.dofs.shape)
+        self.data.loads(loads)
         for part in self.boundary:
-            part.add_load(self._local)
-        self.load = self._gather(self._local)
+            part.add_load(loads)
+        self.load = self._gather(loads)
         if self.floating:  # what quadrature leaves of the data's mean comes off the source
             self._means = self._mean_functional()
             self.load -= self._means * total(backend, self.load[: space.vertex_count])
+
+    def scratch(self, rows: int, columns: int) -> Array:
+        """Work space that the phases share. Any other method of the system may overwrite it."""
+        if rows * columns > len(self._scratch):
+            del self._scratch
+            self._scratch = self.backend.xp.empty(rows * columns)
+        return self._scratch[: rows * columns].reshape(rows, columns)
 
     def apply(self, v: Array, out: Array = None) -> Array:
         """The vector of a(v, φ)."""
@@ -65,9 +73,10 @@ class System:
         return self._gather(self._products(u), out, self.load if load is None else load)
 
     def impose(self, u: Array) -> None:
-        """Set the Dirichlet values."""
-        for part in self.boundary:
-            if part.condition.fixed:
+        """Set the Dirichlet values in u, which is zero or comes from the previous level."""
+        fixed = [part for part in self.boundary if part.condition.fixed]
+        if not all(part.condition.value.is_zero for part in fixed):  # prolongation keeps zeros
+            for part in fixed:
                 part.impose(u)
 
     def normalise(self, u: Array) -> None:
@@ -77,9 +86,8 @@ class System:
 
     def measure(self, u: Array) -> tuple[float, float]:
         """‖A^½∇u‖², and the size of a residual estimate that rounding in u alone would cause."""
-        backend, count = self.backend, self.space.cell_count
-        scratch, sums = self._local.reshape(-1), backend.xp.empty(2)
-        energies, noise = scratch[:count], scratch[count : 2 * count]
+        backend, sums = self.backend, self.backend.xp.empty(2)
+        energies, noise = self.scratch(2, self.space.cell_count)
         self.data.energies(u, energies, noise)
         total(backend, energies, out=sums[:1])
         total(backend, noise, out=sums[1:])
@@ -87,17 +95,18 @@ class System:
         return energy, math.ulp(1.0) * self.space.element.degree**2 * math.sqrt(square)
 
     def _products(self, v: Array) -> Array:
+        local = self.scratch(*self.space.dofs.shape)
         self.backend.run(
             apply_cells, self.space.cell_count, *self.matrices.arguments, self.space.device.dofs,
-            v, self._local, **self.matrices.constants,
+            v, local, **self.matrices.constants,
         )  # fmt: skip
-        return self._local
+        return local
 
     def _gather(self, local: Array, out: Array = None, base: Array = None) -> Array:
         device = self.space.device
         out = self.backend.xp.empty(self.space.size) if out is None else out
         self.backend.run(
-            gather_nodes, self.space.size, device.starts, device.slots, local, self.free,
+            gather_nodes, self.space.size, device.sweep, device.starts, device.slots, local, self.free,
             local if base is None else base, out, SUBTRACT=base is not None,
         )  # fmt: skip
         return out

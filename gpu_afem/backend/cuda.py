@@ -41,8 +41,9 @@ class CupyBackend:
         self._device = cupy.cuda.Device(device)
         self._functions: dict[tuple[Any, ...], Any] = {}
         try:
-            with self._device:  # NVRTC and cuBLAS are loaded on first use
-                float((cupy.ones((2, 2)) @ cupy.ones((2, 2))).sum())
+            with self._device:  # NVRTC, cuBLAS and cuSOLVER are loaded on first use
+                matrix = cupy.asarray(np.eye(2))
+                float((cupy.linalg.inv(matrix) @ matrix).sum())
         except MemoryError:
             raise Unavailable("the GPU has no free memory; see `nvidia-smi`") from None
         except (ImportError, OSError, RuntimeError) as error:

@@ -81,7 +81,7 @@ class Kernel:
             f"  FOR_EACH_ITEM {self.name}{template}(item, {passed});\n}}\n"
         )
 
-    def check(self, arguments: Sequence[Any], array_type: type) -> None:
+    def check(self, arguments: Sequence[Any], array_type: Any) -> None:
         """Refuse what compiled code would misread. Neither CuPy nor ctypes looks."""
         if len(arguments) != len(self.parameters):
             raise TypeError(
@@ -93,9 +93,9 @@ class Kernel:
                     raise TypeError(f"{self.name}: {name} must be a Python {dtype}, not {value!r}")
             elif not isinstance(value, array_type):
                 raise TypeError(f"{self.name}: {name} is a {type(value)}, not a {array_type}")
-            elif value.dtype != dtype:  # type: ignore[attr-defined]
-                raise TypeError(f"{self.name}: {name} must be {dtype}, not {value.dtype}")  # type: ignore[attr-defined]
-            elif not value.flags.c_contiguous:  # type: ignore[attr-defined]
+            elif value.dtype is not dtype and value.dtype != dtype:
+                raise TypeError(f"{self.name}: {name} must be {dtype}, not {value.dtype}")
+            elif not value.flags.c_contiguous:
                 raise TypeError(f"{self.name}: {name} must be contiguous")
 
 

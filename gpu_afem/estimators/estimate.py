@@ -28,7 +28,6 @@ class Estimator(Protocol):
 @dataclass(frozen=True)
 class Estimate:
     parts: Mapping[str, Array]  # squared, per cell
-    squares: Array  # η_T²
     total: float  # η
 
     @classmethod
@@ -39,9 +38,13 @@ class Estimate:
             for part in parts.values()
         ):  # fmt: skip
             raise InputError(f"an estimator must give a dict of float64 arrays of shape {shape}")
-        first, *others = parts.values()
-        squares = backend.xp.ascontiguousarray(sum(others, start=first))
-        square = scalar(backend, total(backend, squares))
+        parts = {name: backend.xp.ascontiguousarray(part) for name, part in parts.items()}
+        square = scalar(backend, sum(total(backend, part) for part in parts.values()))
         if not 0 <= square < math.inf:
             raise SolverError(f"the squared estimate is {square}; check the units of the data")
-        return cls(parts, squares, math.sqrt(square))
+        return cls(parts, math.sqrt(square))
+
+    def squares(self) -> Array:
+        """η_T². Not kept, because every result that is alive would hold a copy."""
+        first, *others = self.parts.values()
+        return sum(others, start=first)

@@ -56,9 +56,10 @@ KERNEL cell_residuals(Index cell, In<double> points, In<int> cells, In<int> dofs
   }
 }
 
+// `out` holds the sizes h on entry.
 template <int D, int F>
-KERNEL facet_residuals(Index cell, In<int> twins, In<double> sizes, In<double> traces,
-                       In<double> boundary, Out<double> out) {
+KERNEL facet_residuals(Index cell, In<int> twins, In<double> traces, In<double> boundary,
+                       Out<double> out) {
   double sum = 0;
   UNROLL for (int facet = 0; facet <= D; ++facet) {
     const Index slot = cell * (D + 1) + facet, twin = twins[slot];
@@ -68,5 +69,5 @@ KERNEL facet_residuals(Index cell, In<int> twins, In<double> sizes, In<double> t
       sum += jump * jump;
     }
   }
-  out[cell] = sizes[cell] * sum;
+  out[cell] *= sum;
 }

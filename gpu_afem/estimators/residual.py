@@ -49,18 +49,18 @@ class Residual:
         ]
 
         def indicate(u: Array) -> dict[str, Array]:
-            sizes, volume, facets = xp.empty(count), xp.empty(count), xp.empty(count)
+            volume, facets = xp.empty(count), xp.empty(count)
             # σ·n |E|^½ on each facet E, in a basis that is orthonormal and shared by both sides
-            traces = xp.empty((count * (d + 1), facet_modes))
+            traces = system.scratch(count * (d + 1), facet_modes)
             backend.run(
                 cell_residuals, count, *space.device[:3], *data.tables, *tables,
-                *(sample.values for sample in samples), u, sizes, volume, traces,
+                *(sample.values for sample in samples), u, facets, volume, traces,
                 M=modes, F=facet_modes, **constants,
             )  # fmt: skip
             for numbers, misfit in misfits:
                 boundary[numbers] = misfit(u, traces)
             backend.run(
-                facet_residuals, count, twins, sizes, traces, boundary, facets, D=d, F=facet_modes
+                facet_residuals, count, twins, traces, boundary, facets, D=d, F=facet_modes
             )
             return {"volume": volume, "facets": facets}
 
@@ -158,7 +158,7 @@ def cell_residuals(
 
 @kernel
 def facet_residuals(
-    count: int, twins: Array, sizes: Array, traces: Array, boundary: Array, out: Array,
+    count: int, twins: Array, traces: Array, boundary: Array, out: Array,
     *, D: int, F: int,
 ) -> None:  # fmt: skip
     for rows in batches(count, (D + 1) * F):
@@ -166,4 +166,4 @@ def facet_residuals(
         jumps = traces.reshape(-1, D + 1, F)[rows] + traces.take(np.maximum(twin, 0), axis=0)
         squares = np.einsum("cif,cif->ci", jumps, jumps)
         squares[twin < 0] = boundary[-1 - twin[twin < 0]]
-        out[rows] = sizes[rows] * np.einsum("ci->c", squares)
+        out[rows] *= np.einsum("ci->c", squares)

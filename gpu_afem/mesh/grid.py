@@ -5,6 +5,7 @@ A *slot* is `cell * (d + 1) + i`. It names vertex i of that cell, and also the f
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
@@ -83,6 +84,7 @@ class Grid:
         return Grid.unrefined(self.points, roots)
 
 
+@functools.cache
 def facet_corners(dimension: int) -> np.ndarray:
     """(d+1, d): the local vertices of the facet opposite each local vertex."""
     return np.array([np.delete(np.arange(dimension + 1), i) for i in range(dimension + 1)])

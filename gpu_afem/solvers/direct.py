@@ -44,7 +44,7 @@ def host_matrix(system: System) -> Any:
     from scipy.sparse import coo_array
 
     space, matrices = system.space, system.matrices
-    arrays = map(system.backend.to_host, matrices.arguments[1:])
+    arrays = map(system.backend.to_host, matrices.arguments)
     values = expanded(slice(None), *arrays, matrices.kind, space.element.size)  # type: ignore[call-arg]
     rows, columns = np.broadcast_arrays(space.dofs[:, None, :], space.dofs[:, :, None])
     entries = values.ravel(), (rows.ravel(), columns.ravel())

@@ -1,73 +1,102 @@
-// Vertex-patch problems. A patch of n nodes keeps A = L D Lᵀ packed column by column from the
-// diagonal down, with 1 / D in place of L's ones.
+// Vertex-patch problems, a bundle of LANES at a time (see patch_lists.py). A bundle of height n
+// keeps A = L D Lᵀ packed column by column from the diagonal down, with scale / D in place of L's
+// ones. Padding rows are zero throughout.
 
 #include "assembly/matrices.cuh"
 
+constexpr int LANES = 4;
+#define EACH_LANE UNROLL for (int lane = 0; lane < LANES; ++lane)
+
+struct Lanes {
+  double of[LANES];
+
+  METHOD Lanes operator*(const Lanes& other) const {
+    Lanes product;
+    EACH_LANE product.of[lane] = of[lane] * other.of[lane];
+    return product;
+  }
+
+  METHOD void subtract(const Lanes a, const Lanes b) { EACH_LANE of[lane] -= a.of[lane] * b.of[lane]; }
+};
+
 DEVICE int column_start(int j, int n) { return j * n - j * (j + 1) / 2; }  // add the row
 
-template <int N, int S, int K, int STORED>
-KERNEL factorise_patches(Index patch, In<int> centres, In<int> starts, In<int> members,
-                         In<Index> offsets, In<int> star_starts, In<int> stars,
-                         In<int> star_nodes, In<int> dofs, Index cells, In<double> factors,
+template <int N, int S, int W, int K, int STORED>
+KERNEL factorise_patches(Index bundle, In<int> starts, In<Index> offsets, In<int> node_places,
+                         In<int> centres, In<double> scales, In<int> star_starts, In<int> stars,
+                         In<int> star_nodes, In<int> dofs, In<double> factors,
                          In<double> reference, In<int> places, In<double> stored,
-                         In<double> scales, Out<double> packed) {
-  const int n = starts[patch + 1] - starts[patch], centre = centres[patch];
-  const int* own = members + starts[patch];
-  double* a = packed + offsets[patch];
-  for (int k = 0; k < n * (n + 1) / 2; ++k) a[k] = 0;
+                         Out<double> packed) {
+  const int first = starts[bundle], n = (starts[bundle + 1] - first) / LANES;
+  Lanes* a = reinterpret_cast<Lanes*>(packed + offsets[bundle]);
+  for (int k = 0; k < n * (n + 1) / 2; ++k) a[k] = {};
 
-  for (int s = star_starts[centre]; s < star_starts[centre + 1]; ++s) {
-    const Index cell = stars[s] / N;
-    const int* nodes = star_nodes + stars[s] % N * S;
-    const ElementMatrix<N, K, STORED> matrix(cell, cells, factors, reference, places, stored);
-    int at[S];  // each node's place in the patch, or -1
-    for (int i = 0; i < S; ++i) {
-      const int dof = dofs[cell * N + nodes[i]];
-      int found = -1;
-      for (int k = 0; k < n; ++k) found += own[k] == dof ? k + 1 : 0;
-      at[i] = found;
-    }
-    for (int j = 0; j < S; ++j)
-      for (int i = j; i < S; ++i) {
-        const int low = at[i] < at[j] ? at[i] : at[j], high = at[i] + at[j] - low;
-        if (low >= 0) a[column_start(low, n) + high] += matrix(nodes[i], nodes[j]);
+  NO_UNROLL for (int lane = 0; lane < LANES; ++lane) {
+    const int centre = centres[bundle * LANES + lane];
+    for (int s = star_starts[centre]; s < star_starts[centre + 1]; ++s) {
+      const Index cell = stars[s] / N;
+      const int* nodes = star_nodes + stars[s] % N * S;
+      const ElementMatrix<N, K, STORED> matrix(cell, factors, reference, places, stored);
+      int rows[S], columns[S];  // each node's row in this patch or -1, and that column's start
+      for (int i = 0; i < S; ++i) {
+        rows[i] = -1;
+        UNROLL for (int k = 0; k < W; ++k) {
+          const unsigned place = node_places[Index(dofs[cell * N + nodes[i]]) * W + k] - first - lane;
+          rows[i] += ((place % LANES == 0) & (place / LANES < unsigned(n))) * (place / LANES + 1);
+        }
+        columns[i] = column_start(rows[i], n);
       }
+      for (int j = 0; j < S; ++j)
+        for (int i = j; i < S; ++i) {
+          const int below = columns[j] + rows[i], above = columns[i] + rows[j];
+          if ((rows[i] | rows[j]) >= 0)  // of the two, the entry in the lower triangle comes first
+            a[below < above ? below : above].of[lane] += matrix(nodes[i], nodes[j]);
+        }
+    }
   }
 
   for (int j = 0; j < n; ++j) {
-    double* column = a + column_start(j, n);
-    const double inverse = 1 / column[j];
+    Lanes* column = a + column_start(j, n);
+    Lanes inverse;
+    EACH_LANE inverse.of[lane] = 1 / (column[j].of[lane] + (column[j].of[lane] == 0));
     for (int k = j + 1; k < n; ++k) {
-      double* later = a + column_start(k, n);
-      const double multiplier = column[k] * inverse;
-      for (int i = k; i < n; ++i) later[i] -= multiplier * column[i];
+      Lanes* later = a + column_start(k, n);
+      const Lanes multiplier = column[k] * inverse;
+      for (int i = k; i < n; ++i) later[i].subtract(multiplier, column[i]);
       column[k] = multiplier;
     }
-    column[j] = scales[patch] * inverse;
+    EACH_LANE column[j].of[lane] = (column[j].of[lane] != 0) * inverse.of[lane] * scales[bundle * LANES + lane];
   }
 }
 
-KERNEL solve_patches(Index patch, In<int> starts, In<int> members, In<Index> offsets,
+KERNEL solve_patches(Index bundle, In<int> starts, In<Index> offsets, In<int> members,
                      In<double> packed, In<double> residual, Out<double> solutions) {
-  const int n = starts[patch + 1] - starts[patch];
-  const double* a = packed + offsets[patch];
-  double* x = solutions + starts[patch];
-  for (int i = 0; i < n; ++i) x[i] = residual[members[starts[patch] + i]];
+  const int first = starts[bundle], n = (starts[bundle + 1] - first) / LANES;
+  const Lanes* a = reinterpret_cast<const Lanes*>(packed + offsets[bundle]);
+  Lanes* x = reinterpret_cast<Lanes*>(solutions + first);
+  for (int i = 0; i < n; ++i) {
+    Lanes load;  // padding reads any finite number, which its zero row ignores
+    EACH_LANE {
+      const int member = members[first + i * LANES + lane];
+      load.of[lane] = residual[member + (member < 0)];
+    }
+    x[i] = load;
+  }
   for (int j = 0; j < n; ++j) {
-    const double* column = a + column_start(j, n);
-    const double value = x[j];
-    for (int i = j + 1; i < n; ++i) x[i] -= column[i] * value;
+    const Lanes *column = a + column_start(j, n), value = x[j];
+    for (int i = j + 1; i < n; ++i) x[i].subtract(column[i], value);
   }
   for (int j = n - 1; j >= 0; --j) {
-    const double* column = a + column_start(j, n);
-    double sum = x[j] * column[j];
-    for (int i = n - 1; i > j; --i) sum -= column[i] * x[i];
+    const Lanes* column = a + column_start(j, n);
+    Lanes sum = x[j] * column[j];
+    for (int i = n - 1; i > j; --i) sum.subtract(column[i], x[i]);
     x[j] = sum;
   }
 }
 
-KERNEL add_patches(Index dof, In<int> starts, In<int> slots, In<double> solutions, Out<double> z) {
+template <int W>
+KERNEL add_patches(Index dof, In<int> node_places, In<double> solutions, Out<double> z) {
   double sum = 0;
-  for (int k = starts[dof]; k < starts[dof + 1]; ++k) sum += solutions[slots[k]];
+  UNROLL for (int k = 0; k < W; ++k) sum += solutions[node_places[dof * W + k]];
   z[dof] += sum;
 }

@@ -1,19 +1,22 @@
 #include "assembly/matrices.cuh"
+#include "spaces/sweep.cuh"
 
 // One row of the P1 matrix, gathered from the star of its vertex. The diagonal comes first, then
 // the columns as they are met, then padding: zeros in the diagonal's column.
 template <int D, int N, int K, int STORED>
-KERNEL assemble_rows(Index row, In<int> vertices, In<int> star_starts, In<int> stars, In<int> dofs,
-                     Index cells, In<double> factors, In<double> reference, In<int> places,
+KERNEL assemble_rows(Index turn, In<int> sweep, In<int> vertices, In<int> star_starts,
+                     In<int> stars, In<int> dofs, In<double> factors, In<double> reference,
+                     In<int> places,
                      In<double> stored, In<bool> is_free, double damping, In<int> starts,
                      Out<int> columns, Out<double> values, Out<double> weights) {
+  const Index row = in_sweep(sweep, turn);
   const int vertex = vertices[row], first = starts[row], last = starts[row + 1];
   for (int k = first; k < last; ++k) columns[k] = vertex, values[k] = 0;
   int end = first + 1;
   for (int s = star_starts[vertex]; s < star_starts[vertex + 1]; ++s) {
     const Index cell = stars[s] / N;
     const int i = stars[s] % N;
-    const ElementMatrix<N, K, STORED> matrix(cell, cells, factors, reference, places, stored);
+    const ElementMatrix<N, K, STORED> matrix(cell, factors, reference, places, stored);
     values[first] += matrix(i, i);
     UNROLL for (int step = 1; step <= D; ++step) {
       const int j = (i + step) % (D + 1), column = dofs[cell * N + j];

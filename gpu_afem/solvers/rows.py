@@ -8,7 +8,6 @@ from gpu_afem.assembly.matrices import expanded
 from gpu_afem.assembly.system import System
 from gpu_afem.backend import Array, heavy_kernel
 from gpu_afem.backend.vectors import SparseRows, ranges
-from gpu_afem.mesh.grid import facet_vertices
 from gpu_afem.spaces.geometry import batches
 
 DAMPING = 1.6
@@ -27,7 +26,7 @@ def linear_rows(system: System, vertices: np.ndarray) -> tuple[Array, SparseRows
     )
     on_device, weights = backend.to_device(vertices), xp.empty(len(vertices))
     backend.run(
-        assemble_rows, len(vertices), on_device, space.device.starts, space.device.slots,
+        assemble_rows, len(vertices), space.sweep(vertices), on_device, space.device.starts, space.device.slots,
         space.device.dofs, *system.matrices.arguments, system.free, DAMPING, *rows.arrays, weights,
         D=space.grid.dimension, **system.matrices.constants,
     )  # fmt: skip
@@ -42,7 +41,8 @@ def _row_lengths(system: System) -> np.ndarray:
     """
     grid = system.space.grid
     cells = np.diff(system.space.incidence.starts[: len(grid.points) + 1])
-    outer, facets = np.unique(facet_vertices(grid.cells, grid.boundary_slots), return_counts=True)
+    corners = np.concatenate([part.dofs[:, : grid.dimension].ravel() for part in system.boundary])
+    outer, facets = np.unique(corners, return_counts=True)
     if grid.dimension < 3:
         cells[outer] += facets // 2
         return cells + 1
@@ -53,7 +53,7 @@ def _row_lengths(system: System) -> np.ndarray:
 
 @heavy_kernel(grain=1024)
 def assemble_rows(
-    count: int, vertices: Array, star_starts: Array, stars: Array, dofs: Array, cells: int,
+    count: int, sweep: Array, vertices: Array, star_starts: Array, stars: Array, dofs: Array,
     factors: Array, reference: Array, places: Array, stored: Array, is_free: Array, damping: float,
     starts: Array, columns: Array, values: Array, weights: Array,
     *, D: int, N: int, K: int, STORED: int,

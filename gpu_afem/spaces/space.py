@@ -13,6 +13,8 @@ from gpu_afem.spaces.lagrange import Lagrange
 from gpu_afem.spaces.numbering import number_nodes
 from gpu_afem.spaces.reference import order_code
 
+_BLOCK = 128  # as in sweep.cuh
+
 
 class DeviceSpace(NamedTuple):
     points: Array
@@ -20,6 +22,7 @@ class DeviceSpace(NamedTuple):
     dofs: Array
     starts: Array
     slots: Array
+    sweep: Array
 
 
 class Space:
@@ -33,7 +36,8 @@ class Space:
         self.incidence = incidence(self.dofs, self.size)
         points, cells = backend.to_device(grid.points), backend.to_device(grid.cells)
         dofs = cells if self.dofs is grid.cells else backend.to_device(self.dofs)
-        self.device = DeviceSpace(points, cells, dofs, *map(backend.to_device, self.incidence))
+        starts, slots = map(backend.to_device, self.incidence)
+        self.device = DeviceSpace(points, cells, dofs, starts, slots, self.sweep(range(self.size)))
 
     @property
     def cell_count(self) -> int:
@@ -42,6 +46,16 @@ class Space:
     @property
     def vertex_count(self) -> int:
         return len(self.grid.points)
+
+    def sweep(self, nodes: np.ndarray | range) -> Array:
+        """An order for the blocks of a list of nodes in which they pass over the cells once.
+
+        The vertices of each level run through the whole mesh. Taken by number, they would fetch
+        the cells' data from memory once per level. A partial last block stays last.
+        """
+        leaders = np.asarray(nodes[: len(nodes) // _BLOCK * _BLOCK : _BLOCK], dtype=np.int32)
+        order = np.argsort(self.incidence.slots[self.incidence.starts[leaders]])
+        return self.backend.to_device(np.append(order, len(order)).astype(np.int32))
 
     def facet_nodes(self, slots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The cells of some facets, and their local nodes (facets, nodes) in the shared order."""
