@@ -75,7 +75,8 @@ class NativeBackend(NumpyBackend):
         key = (kernel, *constants.items())
         function = self._functions.get(key) or self._load(key, kernel, constants)
         raw = [_pointer_at(id(a) + _DATA) if isinstance(a, np.ndarray) else a for a in arguments]
-        function(count, kernel.grain // 2, self.threads > 1 and count > kernel.grain, *raw)
+        block = max(kernel.grain // 2, count // 32)
+        function(count, block, self.threads > 1 and count > kernel.grain, *raw)
 
     @contextlib.contextmanager
     def active(self) -> Iterator[None]:

@@ -32,7 +32,9 @@ def adapt(problem: Problem, **options: Unpack[Options]) -> Iterator[Result]:
                 max_levels levels. With none of them, go on until the caller leaves the loop.
     """
     if not isinstance(problem, Problem):
-        raise InputError(f"expected a Problem, not a {type(problem).__name__}; use Problem(mesh, …)")
+        raise InputError(
+            f"expected a Problem, not a {type(problem).__name__}; use Problem(mesh, …)"
+        )
     return _guarded(Run(problem, Settings.of(options, problem.mesh.dimension)))
 
 
@@ -72,7 +74,7 @@ def _levels(run: Run) -> Iterator[Result]:
 
 
 def _guarded(run: Run) -> Iterator[Result]:
-    """The levels, each computed in the backend's context. A limit ends the run with the last one."""
+    """The levels, computed in the backend's context. A limit ends the run with the last one."""
     levels, last = _levels(run), None
     while True:
         run.history.resume()
@@ -82,7 +84,9 @@ def _guarded(run: Run) -> Iterator[Result]:
         except (PrecisionLimit, MemoryError) as limit:
             if last is None:
                 raise
-            last.stop_reason = "out_of_memory" if isinstance(limit, MemoryError) else "float64_limit"
+            last.stop_reason = (
+                "out_of_memory" if isinstance(limit, MemoryError) else "float64_limit"
+            )
             return
         except SolverError as error:
             error.result = last

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import math
 import numbers
+import sys
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -108,7 +109,7 @@ def _field(name: str, value: Any, probe: np.ndarray, depth: int = 0) -> Field:
         except InputError as error:
             raise InputError(f"{name}: {error}") from None
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
-        if not abs(value) <= np.finfo(float).max.item():
+        if not -sys.float_info.max <= cast(float, value) <= sys.float_info.max:
             raise InputError(f"{name} is NaN or infinite; it must be a finite number")
         return _scalar(name, Formula.constant(float(value)))
     if callable(value):
@@ -160,7 +161,7 @@ def _from_callable(name: str, function: Callable[[Any], Any], probe: np.ndarray)
         if array.dtype.kind not in "biuf" or _PROBES in shape:
             raise InputError(
                 f"{name}: for x of shape {probe.shape} the function returns {array.dtype.name} of "
-                f"shape {array.shape}; it must return real numbers, with the points on the last axis"
+                f"shape {array.shape}; it must be real numbers, with points on the last axis"
             )
         return shape
 

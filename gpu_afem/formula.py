@@ -21,6 +21,14 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Div: operator.truediv, ast.Pow: operator.pow, ast.USub: operator.neg,
     ast.Lt: operator.lt, ast.LtE: operator.le, ast.Gt: operator.gt, ast.GtE: operator.ge,
 }  # fmt: skip
+
+
+def _where(test: Any, yes: Any, no: Any) -> Any:
+    if np.ndim(test) == 0:  # CuPy takes no host number as a condition
+        return yes if test else no
+    return np.where(test != 0, yes, no)
+
+
 # NumPy hands these to CuPy when it meets a device array.
 _FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {
     "sin": (np.sin, 1), "cos": (np.cos, 1), "tan": (np.tan, 1),
@@ -28,14 +36,14 @@ _FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {
     "sinh": (np.sinh, 1), "cosh": (np.cosh, 1), "tanh": (np.tanh, 1),
     "exp": (np.exp, 1), "log": (np.log, 1), "ln": (np.log, 1), "log10": (np.log10, 1),
     "sqrt": (np.sqrt, 1), "abs": (np.absolute, 1), "sign": (np.sign, 1),
-    "atan2": (np.arctan2, 2), "hypot": (np.hypot, 2), "min": (np.minimum, 2), "max": (np.maximum, 2),
-    "where": (lambda test, yes, no: np.where(test != 0, yes, no) if np.ndim(test) else yes if test else no, 3),
+    "atan2": (np.arctan2, 2), "hypot": (np.hypot, 2),
+    "min": (np.minimum, 2), "max": (np.maximum, 2), "where": (_where, 3),
 }  # fmt: skip
 
 
 @dataclass(frozen=True)
 class Formula:
-    """A function of the coordinates x of shape (d, n). `degree` is None unless it is a polynomial."""
+    """A function of x of shape (d, n). `degree` is None unless it is a polynomial."""
 
     evaluate: Callable[[Any], Any]
     degree: int | None

@@ -38,7 +38,13 @@ class History:
         self, cells: int, dofs: int, steps: int, estimate: float, error: float | None
     ) -> dict[str, np.ndarray]:
         """Add a row, and return all columns so far."""
-        row = {"level": len(self), "cells": cells, "dofs": dofs, "steps": steps, "estimate": estimate}
+        row = {
+            "level": len(self),
+            "cells": cells,
+            "dofs": dofs,
+            "steps": steps,
+            "estimate": estimate,
+        }
         row["error"] = math.nan if error is None else error
         row["cost"] = self.last("cost", 0) + cells * steps
         row["seconds"] = self.last("seconds", 0.0) + sum(self._laps.values())
@@ -48,7 +54,7 @@ class History:
 
 
 def observed_rate(history: Mapping[str, np.ndarray], column: str) -> float | None:
-    """s in column ~ dofs^(−s), fitted to the last thirtyfold growth; None if there is too little."""
+    """s in column ~ dofs^(−s), over the last thirtyfold growth; None if there is too little."""
     dofs, values = history["dofs"], history[column]
     known = (dofs > 0) & (values > 0)
     dofs, values = dofs[known], values[known]

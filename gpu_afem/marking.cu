@@ -21,12 +21,12 @@ KERNEL sum_histograms(Index b, Index spans, In<double> histograms, Out<double> t
 
 // Take whole bins from the top while they fall short, and append the next one's digit to `cut`.
 KERNEL choose_digit(Index only, double share, In<double> totals, Out<Index> cut, Out<double> need) {
-  int lowest = BINS - 1, b = BINS - 1;
+  int lowest = 0, b = BINS - 1;
   for (int k = BINS - 1; k >= 0; --k) {
     *need += share * totals[k];
     if (totals[k] > 0) lowest = k;
   }
-  for (; b > lowest && totals[b] < *need; --b) *need -= totals[b];
+  for (; b > lowest && (totals[b] < *need || totals[b] == 0); --b) *need -= totals[b];
   *cut = *cut * BINS + b;
 }
 

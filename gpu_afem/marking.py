@@ -52,7 +52,9 @@ class Doerfler:
         histograms, totals = xp.empty((spans, _BINS)), xp.empty(_BINS)
         for shift in range(56, -8, -8):
             share = float(self.theta) * (1 - _ROUNDING) if shift == 56 else 0.0
-            backend.run(span_histograms, spans, size, shift, squares, bits, cut, histograms, SPAN=_SPAN)
+            backend.run(
+                span_histograms, spans, size, shift, squares, bits, cut, histograms, SPAN=_SPAN
+            )
             backend.run(sum_histograms, _BINS, spans, histograms, totals)
             backend.run(choose_digit, 1, share, totals, cut, need)
         quotas, marked = xp.empty(spans, dtype=np.int64), xp.empty(size, dtype=bool)
@@ -79,9 +81,9 @@ def sum_histograms(count: int, spans: int, histograms: Array, totals: Array) -> 
 @kernel
 def choose_digit(count: int, share: float, totals: Array, cut: Array, need: Array) -> None:
     need += share * totals.sum()
-    lowest = min(np.flatnonzero(totals), default=_BINS - 1)
+    lowest = min(np.flatnonzero(totals), default=0)
     left = np.subtract.accumulate(np.append(need, totals[::-1]))[-2::-1]  # on reaching each bin
-    digit = np.flatnonzero(totals >= left).max(initial=lowest)
+    digit = np.flatnonzero((totals >= left) & (totals > 0)).max(initial=lowest)
     cut[:], need[:] = cut * _BINS + digit, left[digit]
 
 

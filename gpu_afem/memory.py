@@ -51,7 +51,9 @@ def available_bytes(root: Path = Path("/")) -> float:
             folder = root / "sys/fs/cgroup" / controllers / ancestor.relative_to("/")
             limit, usage = (_read(folder / f"memory.{name}").strip() for name in names)
             if limit.isdigit() and usage.isdigit():
-                cache = _entry(folder / "memory.stat", "total_" * bool(controllers) + "inactive_file", 0)
+                cache = _entry(
+                    folder / "memory.stat", "total_" * bool(controllers) + "inactive_file", 0
+                )
                 room.append(int(limit) - int(usage) + cache)
     return min(room)
 

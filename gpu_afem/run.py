@@ -81,7 +81,9 @@ class Run:
         self._lap("report")
         dofs, total = system.dofs, estimate.total
         history = self.history.close_level(system.space.cell_count, dofs, steps, total, error)
-        reason = self.settings.stop_reason(len(self.history), dofs, total, _ROUNDING_MARGIN * rounding)
+        reason = self.settings.stop_reason(
+            len(self.history), dofs, total, _ROUNDING_MARGIN * rounding
+        )
         return Result(
             system.mesh, dofs, Function(system.space, u), energy, error, history, reason, estimate,
             system.backend,
@@ -90,7 +92,10 @@ class Run:
     def mark(self, estimate: Estimate) -> np.ndarray:
         backend, squares = self.settings.backend, estimate.squares()
         marked, shape = self.settings.marker(squares, backend), squares.shape
-        if not isinstance(marked, backend.xp.ndarray) or (marked.dtype, marked.shape) != (bool, shape):
+        if not isinstance(marked, backend.xp.ndarray) or (marked.dtype, marked.shape) != (
+            bool,
+            shape,
+        ):
             raise InputError(f"a marker must give a boolean backend array of shape {shape}")
         marked = backend.to_host(marked)
         self.history.lap("mark")

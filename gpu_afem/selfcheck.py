@@ -17,12 +17,16 @@ from gpu_afem.backend import Backend
 from gpu_afem.gallery.domains import kuhn_cubes, orthants
 from gpu_afem.problem import Problem
 from gpu_afem.result import Result
+from gpu_afem.solvers.coarse import DENSE_UP_TO
+
+SPACES = ((2, 2), (3, 1))
+"""Dimensions and degrees that between them need every kernel."""
 
 
 def exercise(backend: Backend, dimension: int, degree: int) -> Iterator[Result]:
     """Three adaptive levels of each sample problem."""
     for problem in _problems(dimension):
-        yield solve(problem, degree=degree, backend=backend, max_levels=3)
+        yield solve(problem, degree=degree, backend=backend, max_levels=3, theta=0.2)
 
 
 def patch_test(backend: Backend, dimension: int) -> float:
@@ -35,11 +39,17 @@ def patch_test(backend: Backend, dimension: int) -> float:
 
 
 def _problems(d: int) -> Iterator[Problem]:
-    """Coefficients that vary nowhere, by cell and by point; scalars and matrices; each condition."""
+    """Coefficients that vary nowhere, by cell and by point; matrices; each condition."""
     yield (gallery.layer, gallery.lshape, gallery.point_singularity)[d - 1]()
+    large = kuhn_cubes(orthants(d))
+    while len(large.points) <= DENSE_UP_TO:  # for multigrid levels, above an algebraic one
+        large = large.refined()
+    yield Problem(large, source="1 + x")
     mesh = kuhn_cubes(orthants(d)).with_material("a", lambda x: x[0] < 0)
     mesh = mesh.with_material("b", lambda x: x[0] > 0)
-    mesh = mesh.with_boundary("left", lambda x: x[0] == -1).with_boundary("right", lambda x: x[0] == 1)
+    mesh = mesh.with_boundary("left", lambda x: x[0] == -1).with_boundary(
+        "right", lambda x: x[0] == 1
+    )
     matrix = (np.eye(d) + 0.25).tolist()
     by_cell: dict[str, Any] = {
         "diffusion": {"a": matrix, "b": 3.0},

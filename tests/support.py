@@ -14,6 +14,7 @@ from scipy.spatial import Delaunay
 
 import gpu_afem as afem
 from cpu_fallback.device import EmulatedGPU
+from gpu_afem.backend import Kernel
 from gpu_afem.backend.cuda import CupyBackend
 
 ROOT = Path(__file__).parents[1]
@@ -101,3 +102,22 @@ class Idle:
 
     def steps(self, system, u):
         yield u, 0.0
+
+
+def planted(body):
+    """A kernel with this body, from x to out."""
+
+    def fault(count, x, out):
+        raise AssertionError("only the text is meant to run")
+
+    kernel = Kernel(fault)
+    kernel.text = f"KERNEL fault(Index i, In<double> x, Out<double> out) {{ {body} }}"
+    return kernel
+
+
+def launch(body, size=300):
+    """Run it on the emulated GPU, on x = 0, 1, … and out = 0."""
+    backend = emulated(scrutiny=True)[1]
+    out = backend.xp.zeros(size)
+    backend.run(planted(body), size, backend.to_device(np.arange(size, dtype=float)), out)
+    return backend.to_host(out)

@@ -50,7 +50,9 @@ def test_results_stay_valid_when_the_loop_moves_on(backend):
     assert levels[2].history["level"].tolist() == [0, 1, 2]
     history = last.history
     assert history["cost"].tolist() == np.cumsum(history["cells"] * history["steps"]).tolist()
-    assert history["seconds"][-1] == pytest.approx(sum(history[f"{p}_seconds"].sum() for p in PHASES))
+    assert history["seconds"][-1] == pytest.approx(
+        sum(history[f"{p}_seconds"].sum() for p in PHASES)
+    )
 
 
 def test_zero_data_end_the_run_at_once(backend):
@@ -128,7 +130,11 @@ def test_a_users_estimator_solver_and_marker_plug_in(backend):
                 u = u + step
                 yield u, float((step * system.apply(step)).sum()) ** 0.5
 
-    options = {"estimator": Area(), "solver": Richardson(), "marking": lambda s, _: s >= s.max() / 2}
+    options = {
+        "estimator": Area(),
+        "solver": Richardson(),
+        "marking": lambda s, _: s >= s.max() / 2,
+    }
     result = afem.solve(gallery.lshape(), lam=1e-7, max_levels=2, backend=backend, **options)
     exact = afem.solve(gallery.lshape(), marking="uniform", solver="direct", max_levels=2)
     assert result.energy == pytest.approx(exact.energy, rel=1e-5)

@@ -10,7 +10,7 @@ from gpu_afem import gallery
 def test_the_lshape_converges_at_the_optimal_rate_in_cost(backend, degree):
     result = afem.solve(gallery.lshape(), degree=degree, max_dofs=25_000, backend=backend)
     for column in ("estimate", "error"):
-        assert rate(result.history, column, growth=6) == pytest.approx(degree / 2, rel=0.1)
+        assert rate(result.history, column, growth=100) == pytest.approx(degree / 2, rel=0.1)
     assert result.history["steps"][1:].max() <= 3
 
     same_mesh = afem.Problem(result.mesh, source=1)
@@ -19,7 +19,9 @@ def test_the_lshape_converges_at_the_optimal_rate_in_cost(backend, degree):
 
 
 def test_uniform_refinement_is_held_to_a_third_by_the_corner(backend):
-    result = afem.solve(gallery.lshape(), degree=2, marking="uniform", max_levels=6, backend=backend)
+    result = afem.solve(
+        gallery.lshape(), degree=2, marking="uniform", max_levels=6, backend=backend
+    )
     assert rate(result.history, "error") == pytest.approx(1 / 3, rel=0.1)
 
 
@@ -30,7 +32,7 @@ def test_the_other_rules_are_optimal_too(backend, refinement):
 
 
 def test_the_checkerboard_converges_at_a_half(backend):
-    result = afem.solve(gallery.kellogg(), max_dofs=20_000, backend=backend)
+    result = afem.solve(gallery.kellogg(), max_dofs=40_000, backend=backend)
     for column in ("estimate", "error"):
         assert rate(result.history, column, "dofs", growth=6) == pytest.approx(0.5, rel=0.1)
 
@@ -42,15 +44,19 @@ def test_fichera_converges_at_a_third(backend):
 
 
 def test_adaptivity_beats_uniform_refinement_on_fichera(backend):
-    uniform = afem.solve(gallery.fichera(), degree=2, marking="uniform", max_levels=4, backend=backend)
-    adaptive = afem.solve(gallery.fichera(), degree=2, max_dofs=uniform.dofs / 3, backend=backend)
+    uniform = afem.solve(
+        gallery.fichera(), degree=2, marking="uniform", max_levels=10, backend=backend
+    )
+    adaptive = afem.solve(gallery.fichera(), degree=2, max_dofs=uniform.dofs / 2, backend=backend)
     assert adaptive.dofs < uniform.dofs
-    assert adaptive.error < 0.7 * uniform.error
+    assert adaptive.error < 0.6 * uniform.error
 
 
 @pytest.mark.parametrize("degree", [1, 2, 3])
 def test_a_point_singularity_gives_p_thirds(backend, degree):
-    result = afem.solve(gallery.point_singularity(), degree=degree, max_dofs=12_000, backend=backend)
+    result = afem.solve(
+        gallery.point_singularity(), degree=degree, max_dofs=12_000, backend=backend
+    )
     assert rate(result.history, "error", "dofs", 8) == pytest.approx(degree / 3, rel=0.15)
     assert result.history["steps"][1:].max() <= 4
 

@@ -70,7 +70,7 @@ class ndarray(np.lib.mixins.NDArrayOperatorsMixin):
         return target
 
     def __array_function__(self, function: Any, types: Any, arguments: Any, keywords: Any) -> Any:
-        known = {np.where: where, np.stack: stack, np.ndim: lambda a: a.ndim}
+        known: dict[Any, Any] = {np.where: where, np.stack: stack, np.ndim: lambda a: a.ndim}
         return known[function](*arguments, **keywords) if function in known else NotImplemented
 
     def __getitem__(self, key: Any) -> ndarray:

@@ -117,5 +117,7 @@ def _runtime(state: State, devices: int, scrutiny: bool) -> dict[str, Any]:
     def getDeviceProperties(device: int) -> dict[str, Any]:
         return {"name": b"emulated on the CPU"}
 
-    runtime = SimpleNamespace(getDeviceCount=getDeviceCount, getDeviceProperties=getDeviceProperties)
+    runtime = SimpleNamespace(
+        getDeviceCount=getDeviceCount, getDeviceProperties=getDeviceProperties
+    )
     return {"RawModule": RawModule, "cuda": SimpleNamespace(Device=Device, runtime=runtime)}

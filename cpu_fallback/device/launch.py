@@ -138,7 +138,11 @@ class RawKernel:
         return results
 
     def _seek_races(
-        self, threads: np.ndarray, block: int, data: list[np.ndarray], results: dict[int, np.ndarray]
+        self,
+        threads: np.ndarray,
+        block: int,
+        data: list[np.ndarray],
+        results: dict[int, np.ndarray],
     ) -> None:
         """Any order must give the same bits. So must two halves that do not see each other's
         writes, which exposes an update such as `+= 1` that every serial order gets right."""
@@ -153,7 +157,9 @@ class RawKernel:
         )
         for k, result in results.items():
             merged = bits(one[k]) ^ bits(other[k]) ^ bits(data[k])
-            if any((bits(result) != b).any() for b in (bits(forward[k]), bits(backward[k]), merged)):
+            if any(
+                (bits(result) != b).any() for b in (bits(forward[k]), bits(backward[k]), merged)
+            ):
                 raise self._fault(f"has a race on argument {k}")
 
     def _fault(self, what: str) -> DeviceFault:

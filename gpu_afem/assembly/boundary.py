@@ -94,7 +94,9 @@ class BoundaryPart:
         """Add ∫ g φ to the cells' loads (cells, N)."""
         if not self.condition.fixed and not self.condition.value.is_zero:
             places = self.cells[:, None].astype(np.int64) * local.shape[1] + self.nodes
-            scatter_add(self.space.backend, local, places, (self.weights * self.values) @ self.basis)
+            scatter_add(
+                self.space.backend, local, places, (self.weights * self.values) @ self.basis
+            )
 
     def robin_matrices(self) -> FacetMatrices:
         """∫ alpha φ_i φ_j."""
@@ -138,8 +140,9 @@ def warn_of_jumps(parts: list[BoundaryPart], u: Array) -> None:
         if gaps.max() > 1e-8 * scale:
             where = place(part.corners.reshape(-1, d)[gaps.argmax()])
             warnings.warn(
-                f"{part.condition.name} meets another Dirichlet value at {where}. Such a jump has "
-                "infinite energy, so the estimate will not fall; use a Robin condition or leave a gap",
+                f"{part.condition.name} meets another Dirichlet value at {where}. Such a jump "
+                "has infinite energy, so the estimate will not fall; use a Robin condition, or "
+                "leave a gap",
                 stacklevel=2,
             )
             return

@@ -55,7 +55,9 @@ class CellData:
 
         self.space = space
         # The degrees of A∇u − F, and of f − b·∇u − cu.
-        self.flux_degree = max(term(equation.diffusion, 2, p - 1), term(equation.flux_source, p + 1))
+        self.flux_degree = max(
+            term(equation.diffusion, 2, p - 1), term(equation.flux_source, p + 1)
+        )
         rest = max(
             term(equation.source, p + 1),
             term(equation.convection, 2, p - 1),
@@ -140,7 +142,9 @@ def cell_energies(
         volumes, to_space = simplices(points, cells[rows])
         local, a, c = u[dofs[rows]], part(diffusion, rows), part(reaction, rows)[:, 0, 0]
         gradients = gradients_at(to_space, along, local)
-        energies[rows] = volumes * np.einsum("cqx,cqx,q->c", diffuse(a, gradients), gradients, weights)
+        energies[rows] = volumes * np.einsum(
+            "cqx,cqx,q->c", diffuse(a, gradients), gradients, weights
+        )
         steepness = np.einsum("cax,cax->c", to_space, to_space)
         size = np.einsum("ci,ci->c", local[:, : D + 1], local[:, : D + 1])
         noise[rows] = size * volumes * ((a[:, 0] ** 2).sum(axis=1) * steepness + c * c / steepness)

@@ -51,20 +51,33 @@ template <int N, int K, int STORED>
 KERNEL apply_cells(Index cell, In<double> factors, In<double> reference,
                    In<int> places, In<double> stored, In<int> dofs, In<double> x, Out<double> out) {
   const ElementMatrix<N, K, STORED> matrix(cell, factors, reference, places, stored);
-  double y[N] = {};
-  for (int j = 0; j < N; ++j) {
-    const double value = x[dofs[cell * N + j]];
-    for (int i = 0; i < N; ++i) y[i] += matrix(i, j) * value;
+  constexpr int R = PADDED<N> / LANES;
+  const Lanes* columns = reinterpret_cast<const Lanes*>(reference);
+  double local[N];
+  UNROLL for (int j = 0; j < N; ++j) local[j] = x[dofs[cell * N + j]];
+  UNROLL for (int r = 0; r < R; ++r) {  // four rows at a time
+    Lanes products[K + 1] = {}, y = {};
+    for (int j = 0; j < N; ++j)
+      UNROLL for (int k = 0; k < K; ++k) products[k] += columns[(j * K + k) * R + r] * local[j];
+    UNROLL for (int k = 0; k < K; ++k) y += products[k] * matrix.factor[k];
+    if (STORED && matrix.own)
+      for (int j = 0; j < N; ++j)
+        EACH_LANE if (r * LANES + lane < N) y[lane] += matrix.own[j * N + r * LANES + lane] * local[j];
+    EACH_LANE if (r * LANES + lane < N) out[cell * N + r * LANES + lane] = y[lane];
   }
-  for (int i = 0; i < N; ++i) out[cell * N + i] = y[i];
 }
 
 // out = base - sum if SUBTRACT, else sum; and 0 where the node is not free.
 template <int SUBTRACT>
-KERNEL gather_nodes(Index turn, In<int> sweep, In<int> starts, In<int> slots, In<double> local,
-                    In<bool> is_free, In<double> base, Out<double> out) {
+KERNEL gather_nodes(Index turn, int size, In<int> sweep, In<int> starts, In<int> slots,
+                    In<double> local, In<bool> is_free, In<double> base, Out<double> out) {
   const Index dof = in_sweep(sweep, turn);
+  const int first = starts[dof], last = starts[dof + 1];
+  const int ahead = last < size - 96 ? 96 : 0;
   double sum = 0;
-  for (int k = starts[dof]; k < starts[dof + 1]; ++k) sum += local[slots[k]];
+  for (int k = first; k < last; ++k) {
+    PREFETCH(local + slots[k + ahead]);
+    sum += local[slots[k]];
+  }
   out[dof] = !is_free[dof] ? 0 : SUBTRACT ? base[dof] - sum : sum;
 }

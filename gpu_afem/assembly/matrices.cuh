@@ -1,5 +1,7 @@
 // Reading the element matrices of matrices.py.
 
+#include "backend/lanes.cuh"
+
 enum Stored { NONE, SOME, ALL };
 
 template <int N, int K, int STORED> struct ElementMatrix {
@@ -18,7 +20,7 @@ template <int N, int K, int STORED> struct ElementMatrix {
   // a(φ_j, φ_i): row i, column j.
   METHOD double operator()(int i, int j) const {
     double sum = STORED == ALL || (STORED == SOME && own) ? own[j * N + i] : 0;
-    UNROLL for (int k = 0; k < K; ++k) sum += factor[k] * reference[(j * K + k) * N + i];
+    UNROLL for (int k = 0; k < K; ++k) sum += factor[k] * reference[(j * K + k) * PADDED<N> + i];
     return sum;
   }
 };

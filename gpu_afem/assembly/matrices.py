@@ -17,7 +17,7 @@ import numpy as np
 from gpu_afem.assembly.cells import CellData, pulled_back
 from gpu_afem.assembly.sampling import Varies, diffuse, part
 from gpu_afem.backend import Array, Backend, heavy_kernel, kernel
-from gpu_afem.backend.vectors import gathered_sums, scatter_add
+from gpu_afem.backend.vectors import LANES, gathered_sums, scatter_add
 from gpu_afem.spaces.geometry import batches, simplices
 from gpu_afem.spaces.lagrange import Lagrange
 from gpu_afem.spaces.reference import quadrature
@@ -37,8 +37,10 @@ class FacetMatrices:
 @dataclass(frozen=True)
 class ElementMatrices:
     factors: Array  # (cells, K)
-    reference: Array  # (N columns, K, N rows)
-    places: Array  # (cells,) int32: the cell's place in `stored` or -1; read only if some are stored
+    reference: Array  # (N columns, K, N rows and zeros up to a multiple of LANES)
+    places: (
+        Array  # (cells,) int32: the cell's place in `stored` or -1; read only if some are stored
+    )
     stored: Array  # (some or all cells, N columns, N rows)
     kind: int
 
@@ -97,7 +99,8 @@ def _reference_matrices(
         matrices.append(mixed if a == b else mixed + mixed.T)
     matrices += [product(along[:, a], values) for a in range(d) if convection]
     matrices += [product(values, values)] if reaction else []
-    return backend.to_device(np.stack(matrices, axis=1))
+    padding = ((0, 0), (0, 0), (0, -element.size % LANES))
+    return backend.to_device(np.pad(np.stack(matrices, axis=1), padding))
 
 
 def expanded(
@@ -160,7 +163,7 @@ def apply_cells(
         if STORED == _ALL:
             out[rows] = np.einsum("cj,cji->ci", local, stored[rows])
             continue
-        products = (local @ reference.reshape(N, K * N)).reshape(-1, K, N)
+        products = (local @ reference[:, :, :N].reshape(N, K * N)).reshape(-1, K, N)
         out[rows] = np.einsum("ck,cki->ci", factors[rows], products)
         if STORED == _SOME:
             own = places[rows]
@@ -169,8 +172,8 @@ def apply_cells(
 
 @kernel
 def gather_nodes(
-    count: int, sweep: Array, starts: Array, slots: Array, local: Array, is_free: Array, base: Array, out: Array,
-    *, SUBTRACT: int,
+    count: int, size: int, sweep: Array, starts: Array, slots: Array, local: Array, is_free: Array,
+    base: Array, out: Array, *, SUBTRACT: int,
 ) -> None:  # fmt: skip
     sums = gathered_sums(count, starts, slots, local)
     out[:count] = np.where(is_free[:count], base[:count] - sums if SUBTRACT else sums, 0.0)

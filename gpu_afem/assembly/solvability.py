@@ -24,7 +24,9 @@ def check_solvable(system: System) -> None:
         return
     grid, to_host = system.space.grid, system.backend.to_host
     piece = connected_pieces(grid.cells, len(grid.points))[grid.cells[:, 0]]
-    held = np.broadcast_to(to_host((system.data.reaction.values != 0).any(axis=(1, 2))), piece.shape)
+    held = np.broadcast_to(
+        to_host((system.data.reaction.values != 0).any(axis=(1, 2))), piece.shape
+    )
     held = held.copy()
     for part in system.boundary:
         if part.condition.fixed:
@@ -37,8 +39,9 @@ def check_solvable(system: System) -> None:
     if piece.max() > 0:
         where = place(grid.points[grid.cells[loose.argmax()]].mean(axis=0))
         raise InputError(
-            f"the mesh falls into {piece.max() + 1} pieces, and the one at {where} has no Dirichlet, "
-            "Robin or reaction term to fix u; give it one, or merge the points where pieces touch"
+            f"the mesh falls into {piece.max() + 1} pieces, and the one at {where} has no "
+            "Dirichlet, Robin or reaction term to fix u; give it one, or merge the points where "
+            "pieces touch"
         )
     if not system.symmetric:
         raise InputError(
@@ -61,7 +64,8 @@ def _check_balance(system: System) -> None:
     if abs(sums[-1]) > 1e-9 * sizes[-1] + 4 * np.ptp(sums):
         raise InputError(
             "the data of this pure Neumann problem are not compatible: the source and the boundary "
-            f"flux add up to {sums[-1]:.6g}, not 0; balance them, or add a Dirichlet or Robin condition"
+            f"flux add up to {sums[-1]:.6g}, not 0; balance them, or add a Dirichlet or Robin "
+            "condition"
         )
 
 

@@ -37,7 +37,10 @@ class System:
         self.host_free = np.ones(space.size, bool)
         for part in self.boundary:
             self.host_free[part.dofs] &= not part.condition.fixed
-        self.free, self.dofs = backend.to_device(self.host_free), int(np.count_nonzero(self.host_free))
+        self.free, self.dofs = (
+            backend.to_device(self.host_free),
+            int(np.count_nonzero(self.host_free)),
+        )
 
         robin = [part for part in self.boundary if part.condition.alpha is not None]
         self.matrices = element_matrices(self.data, [part.robin_matrices() for part in robin])
@@ -106,8 +109,8 @@ class System:
         device = self.space.device
         out = self.backend.xp.empty(self.space.size) if out is None else out
         self.backend.run(
-            gather_nodes, self.space.size, device.sweep, device.starts, device.slots, local, self.free,
-            local if base is None else base, out, SUBTRACT=base is not None,
+            gather_nodes, self.space.size, local.size, device.sweep, device.starts, device.slots,
+            local, self.free, local if base is None else base, out, SUBTRACT=base is not None,
         )  # fmt: skip
         return out
 

@@ -34,7 +34,9 @@ class CheckedBackend:
             self._inner.to_host(value).copy() if parameter.is_array else value
             for parameter, value in zip(kernel.parameters, arguments, strict=True)
         ]
-        expected, shaken = (self._array_form(kernel, count, before, constants, j) for j in (0, _JOLT))
+        expected, shaken = (
+            self._array_form(kernel, count, before, constants, j) for j in (0, _JOLT)
+        )
         self._inner.run(kernel, count, *arguments, **constants)
         for k, parameter in enumerate(kernel.parameters):
             if parameter.is_output:

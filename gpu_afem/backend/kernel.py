@@ -112,7 +112,9 @@ def heavy_kernel(grain: int) -> Callable[[Callable[..., None]], Kernel]:
 def _parameter(declaration: str) -> Parameter:
     kind, name = declaration.split()
     access, _, inner = kind.rstrip(">").rpartition("<")
-    return Parameter(name, f"{kind} {name}", np.dtype(_DTYPES[inner]), bool(access), access == "Out")
+    return Parameter(
+        name, f"{kind} {name}", np.dtype(_DTYPES[inner]), bool(access), access == "Out"
+    )
 
 
 def _with_includes(path: Path, seen: set[Path]) -> str:

@@ -14,6 +14,7 @@ template <class T> using Out = T* __restrict__;  // may be read too; overlaps no
   if (const Index item = Index(blockIdx.x) * blockDim.x + threadIdx.x; item < count)
 #define UNROLL _Pragma("unroll")
 #define NO_UNROLL _Pragma("unroll 1")
+#define PREFETCH(address) (void)(address)  // other warps run while one waits for memory
 
 #else
 
@@ -27,6 +28,7 @@ template <class T> using Out = T* __restrict__;  // may be read too; overlaps no
          item < last; ++item)
 #define UNROLL _Pragma("GCC unroll 16")
 #define NO_UNROLL
+#define PREFETCH __builtin_prefetch
 #define sqrt __builtin_sqrt
 #define cbrt __builtin_cbrt
 #define fabs __builtin_fabs

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from contextlib import AbstractContextManager
 from typing import Any, Protocol, TypeAlias
 
@@ -13,7 +14,7 @@ Array: TypeAlias = Any
 """An array of the backend's `xp`. Host arrays are annotated `np.ndarray`."""
 
 
-class Backend(Protocol):
+class Backend(Hashable, Protocol):
     name: str
     description: str
     """The hardware and compiler in use, for people."""

@@ -1,5 +1,7 @@
 // Sums in a fixed order. See vectors.py.
 
+#include "backend/sparse.cuh"
+
 // Four running sums fill a SIMD register on the host, and a memory sector on the device.
 template <int SPAN, int PRODUCT>
 KERNEL partial_sums(Index part, Index size, In<double> x, In<double> y, Out<double> out) {
@@ -19,9 +21,7 @@ KERNEL add_gathered(Index row, In<int> targets, In<int> starts, In<int> slots, I
   out[targets[row]] += sum;
 }
 
-KERNEL multiply_sparse(Index row, In<int> starts, In<int> columns, In<double> values,
+KERNEL multiply_sparse(Index row, int entries, In<int> starts, In<int> columns, In<double> values,
                        In<double> x, double scale, In<double> base, Out<double> out) {
-  double sum = 0;
-  for (int k = starts[row]; k < starts[row + 1]; ++k) sum += values[k] * x[columns[k]];
-  out[row] = base[row] + scale * sum;
+  out[row] = base[row] + scale * row_product(row, entries, starts, columns, values, x);
 }

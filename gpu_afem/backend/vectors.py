@@ -6,13 +6,13 @@ Every global sum of the library goes through `dot` or `total`.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from gpu_afem.backend.kernel import heavy_kernel, kernel
 from gpu_afem.backend.protocol import Array, Backend
 
+LANES = 4  # as in lanes.cuh
 _SPAN = 256
 
 
@@ -74,12 +74,17 @@ class SparseRows:
     def arrays(self) -> tuple[Array, Array, Array]:
         return self.starts, self.columns, self.values
 
+    @property
+    def arguments(self) -> tuple[int, Array, Array, Array]:
+        """What `row_product` of sparse.cuh takes."""
+        return len(self.columns), *self.arrays
+
     def times(self, backend: Backend, x: Array, scale: float = 1.0, base: Array = None) -> Array:
         """base + scale · (this matrix) x."""
         rows = len(self.starts) - 1
         base = backend.xp.zeros(rows) if base is None else base
         out = backend.xp.empty(rows)
-        backend.run(multiply_sparse, rows, *self.arrays, x, scale, base, out)
+        backend.run(multiply_sparse, rows, *self.arguments, x, scale, base, out)
         return out
 
 
@@ -119,7 +124,7 @@ def add_gathered(
 
 @kernel
 def multiply_sparse(
-    count: int, starts: Array, columns: Array, values: Array, x: Array, scale: Any, base: Array,
-    out: Array,
+    count: int, entries: int, starts: Array, columns: Array, values: Array, x: Array, scale: float,
+    base: Array, out: Array,
 ) -> None:  # fmt: skip
     out[:] = base + scale * row_products(count, starts, columns, values, x)

@@ -10,9 +10,7 @@ from gpu_afem.backend.checking import CheckedBackend
 from gpu_afem.backend.kernel import KERNELS
 from gpu_afem.backend.selection import BACKENDS
 from gpu_afem.cli.report import Report
-from gpu_afem.selfcheck import exercise, patch_test
-
-_SPACES = ((2, 2), (3, 1))  # dimension, degree
+from gpu_afem.selfcheck import SPACES, exercise, patch_test
 
 
 def doctor(
@@ -44,7 +42,9 @@ def _check(backend: Backend) -> str:
     if backend.name == "numpy":  # it is the reference
         return verdict
     checked = CheckedBackend(backend)
-    for dimension, degree in _SPACES:
+    for dimension, degree in SPACES:
         list(exercise(cast(Backend, checked), dimension, degree))
     worst = max(checked.deviations.values())
-    return f"{verdict}; {len(checked.deviations)} of {len(KERNELS)} kernels match NumPy to {worst:.0e}"
+    return (
+        f"{verdict}; {len(checked.deviations)} of {len(KERNELS)} kernels match NumPy to {worst:.0e}"
+    )

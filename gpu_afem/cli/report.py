@@ -82,7 +82,9 @@ class Report(logging.Handler):
         rates = {name: observed_rate(result.history, name) for name in ("estimate", "error")}
         seen = ", ".join(f"{name} {rate:.2f}" for name, rate in rates.items() if rate is not None)
         optimal = result.u.degree / result.mesh.dimension
-        self.say(f"observed rate in the unknowns: {seen or 'too few levels'} (optimal {optimal:.2f})")
+        self.say(
+            f"observed rate in the unknowns: {seen or 'too few levels'} (optimal {optimal:.2f})"
+        )
 
     def _warn(self, message: Warning | str, *_: Any, **__: Any) -> None:
         self._errors.print(f"warning: {message}", style="yellow")

@@ -54,7 +54,9 @@ def run(
         problem = _problem(target)
         levels = adapt(problem, **with_a_stop(options))
         chosen = select_backend(backend)
-        report.say(f"{target}: {repr(problem.mesh)[7:-1]}\nbackend {chosen.name}: {chosen.description}")
+        report.say(
+            f"{target}: {repr(problem.mesh)[7:-1]}\nbackend {chosen.name}: {chosen.description}"
+        )
         try:
             for result in levels:
                 report.row(result)

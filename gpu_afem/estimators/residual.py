@@ -59,9 +59,7 @@ class Residual:
             )  # fmt: skip
             for numbers, misfit in misfits:
                 boundary[numbers] = misfit(u, traces)
-            backend.run(
-                facet_residuals, count, twins, traces, boundary, facets, D=d, F=facet_modes
-            )
+            backend.run(facet_residuals, count, twins, traces, boundary, facets, D=d, F=facet_modes)
             return {"volume": volume, "facets": facets}
 
         return indicate
@@ -115,14 +113,17 @@ def _dirichlet_misfit(
     backend, diffusion, rule = system.backend, system.data.diffusion, piece.rule
     values, derivatives = orthonormal(piece.degree, rule.points)
     # From values at the points to the derivatives of their projection there: (D−1, Q, Q).
-    differentiate = backend.to_device((rule.weights[:, None] * values) @ derivatives.transpose(1, 2, 0))
+    differentiate = backend.to_device(
+        (rule.weights[:, None] * values) @ derivatives.transpose(1, 2, 0)
+    )
     inverse_metric = backend.to_device(np.linalg.inv(piece.metric))
     a = diffusion.values
     a = a if diffusion.varies == Varies.NOWHERE else a[backend.to_device(piece.cells)]
     weights = a.max(axis=(1, 2))[:, None] ** 2 * piece.weights
+    g, basis = piece.values, piece.basis.T
 
     def misfit(u: Array, traces: Array) -> Array:
-        slopes = (piece.values - u[dofs] @ piece.basis.T) @ differentiate
+        slopes = (g - u[dofs] @ basis) @ differentiate
         slopes = slopes.transpose(1, 0, 2)  # (facets, D−1, Q)
         return ((slopes * (inverse_metric @ slopes)).sum(axis=1) * weights).sum(axis=1)
 
@@ -142,7 +143,9 @@ def cell_residuals(
         gradients = gradients_at(to_space, along, local)
         flux = diffuse(part(diffusion, rows), gradients) - part(flux_source, rows)
         modes = np.tensordot(pulled_back(to_space, flux), project, axes=(1, 0))  # (cells, D, M)
-        residual = part(source, rows)[..., 0] + modes.reshape(-1, D * M) @ differentiate.reshape(Q, -1).T
+        residual = (
+            part(source, rows)[..., 0] + modes.reshape(-1, D * M) @ differentiate.reshape(Q, -1).T
+        )
         residual -= np.einsum("cqx,cqx->cq", part(convection, rows), gradients)
         residual -= part(reaction, rows)[..., 0] * (local @ values.T)
         sizes[rows] = volumes ** (1 / D)

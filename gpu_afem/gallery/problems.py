@@ -80,7 +80,9 @@ def point_singularity() -> Problem:
 
 def layer() -> Problem:
     """−u″ + 10⁴ u = 0 on (0, 1), with u = exp(−100 x): a boundary layer."""
-    problem = Problem(Mesh([0.0, 0.5, 1.0], [[0, 1], [1, 2]]), reaction=1e4, dirichlet="exp(-100*x)")
+    problem = Problem(
+        Mesh([0.0, 0.5, 1.0], [[0, 1], [1, 2]]), reaction=1e4, dirichlet="exp(-100*x)"
+    )
     return _knowing(problem, from_gradient(lambda x: -100 * np.exp(-100 * x)))
 
 

@@ -41,7 +41,9 @@ def from_boundary_flux(outflow: Callable[[Array], Array]) -> TrueError:
         basis = backend.to_device(system.space.element.tabulate_facet(rule.points)[0].T)
         gap = part.sample(part.condition.value, rule.points)[0]
         gap -= 2 * v[backend.to_device(part.dofs)] @ basis
-        terms = part.areas * backend.to_device(rule.weights) * part.sample(flux, rule.points)[0] * gap
+        terms = (
+            part.areas * backend.to_device(rule.weights) * part.sample(flux, rule.points)[0] * gap
+        )
         square = energy + scalar(backend, total(backend, terms.reshape(-1)))
         return math.sqrt(square) if square > 1e-11 * energy else None
 
@@ -59,8 +61,8 @@ def from_gradient(gradient: Callable[[Array], Array]) -> TrueError:
         samples = sample(space, exact, quadrature(d, degree), definite=False)
         squares = backend.xp.empty(space.cell_count)
         backend.run(
-            cell_errors, len(squares), *space.device[:3], weights, along, samples.values, v, squares,
-            D=d, N=space.element.size, Q=len(weights),
+            cell_errors, len(squares), *space.device[:3], weights, along, samples.values, v,
+            squares, D=d, N=space.element.size, Q=len(weights),
         )  # fmt: skip
         return math.sqrt(scalar(backend, total(backend, squares)))
 

@@ -153,7 +153,7 @@ class _Numbers:
             rows = self.take("f8", 4 * count).reshape(count, 4)
             return self.whole(rows[:, 0]), rows[:, 1:]
         rows = self.take("u1", 28 * count).view(f"{self._order}i4, (3,){self._order}f8")
-        return rows["f0"], rows["f1"]
+        return self.whole(rows["f0"]), rows["f1"]
 
 
 def _nodes_22(numbers: _Numbers) -> tuple[np.ndarray, np.ndarray]:
@@ -175,7 +175,7 @@ def _elements_22(numbers: _Numbers) -> Iterator[_Tagged]:
         width = 3 * (not numbers.binary) + numbers.binary + tags + nodes
         stride, layout = repeat * width + 3 * numbers.binary, slice(1 - numbers.binary, 3)
         ahead = max(1, min(numbers.left("i4") // stride, left // repeat, 4096))
-        alike = (numbers.peek("i4", ahead * stride).reshape(ahead, stride)[:, layout] == head[layout])
+        alike = numbers.peek("i4", ahead * stride).reshape(ahead, stride)[:, layout] == head[layout]
         count = int(np.append(alike.all(axis=1), False).argmin())
         rows = numbers.ints(count * stride).reshape(count, stride)[:, 3 * numbers.binary :]
         rows = rows.reshape(-1, width)
@@ -214,7 +214,9 @@ def _nodes_41(numbers: _Numbers) -> tuple[np.ndarray, np.ndarray]:
     return np.concatenate(tags), np.concatenate(points)
 
 
-def _elements_41(numbers: _Numbers, physical: dict[tuple[int, int], list[int]]) -> Iterator[_Tagged]:
+def _elements_41(
+    numbers: _Numbers, physical: dict[tuple[int, int], list[int]]
+) -> Iterator[_Tagged]:
     for _ in range(numbers.sizes(4)[0]):
         _, entity, kind = numbers.ints(3).tolist()
         count, (dimension, nodes) = int(numbers.sizes(1)[0]), _simplex(kind)
@@ -225,7 +227,9 @@ def _elements_41(numbers: _Numbers, physical: dict[tuple[int, int], list[int]]) 
 
 def _simplex(kind: int) -> tuple[int, int]:
     if kind not in _SIMPLICES:
-        name = next((n for n, kinds in _OTHERS.items() if kind in kinds), f"elements of type {kind}")
+        name = next(
+            (n for n, kinds in _OTHERS.items() if kind in kinds), f"elements of type {kind}"
+        )
         raise InputError(f"it has {name}; only intervals, triangles and tetrahedra are supported")
     return _SIMPLICES[kind]
 

@@ -64,7 +64,9 @@ def _assembled(points: np.ndarray, blocks: list[Block]) -> Mesh:
             count += len(corners)
     cells = np.concatenate(listed)
     # Format 2.2 lists a cell once for each of its groups.
-    _, first, which = np.unique(row_keys(np.sort(cells, axis=1)), return_index=True, return_inverse=True)
+    _, first, which = np.unique(
+        row_keys(np.sort(cells, axis=1)), return_index=True, return_inverse=True
+    )
     number = np.argsort(np.argsort(first))[which]
     return Mesh(
         points,

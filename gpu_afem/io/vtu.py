@@ -32,7 +32,10 @@ def write_vtu(result: Result, path: Path) -> None:
 
     indices = np.array(_vtk_nodes(d, element.degree))
     mirrored = signed_volumes(grid.points, grid.cells)[:, None] < 0
-    straight, swapped = element.number(indices), element.number(indices[:, [1, 0, *range(2, d + 1)]])
+    straight, swapped = (
+        element.number(indices),
+        element.number(indices[:, [1, 0, *range(2, d + 1)]]),
+    )
     cells = np.where(mirrored, dofs[:, swapped], dofs[:, straight])
 
     materials = np.full(len(grid.roots.cells), -1, np.int32)

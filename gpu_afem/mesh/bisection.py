@@ -47,9 +47,7 @@ def bisect(grid: Grid, marked: np.ndarray, rule: str) -> Refinement:
     return meet_demands(grid, states, children, expected=4 * len(children) * len(chosen))
 
 
-def meet_demands(
-    grid: Grid, states: np.ndarray, children: np.ndarray, expected: int
-) -> Refinement:
+def meet_demands(grid: Grid, states: np.ndarray, children: np.ndarray, expected: int) -> Refinement:
     """Bisect until every cell is in state 0 (see `rules.Demands`), expecting so many new cells."""
     width, old_cells, old_points = grid.dimension + 1, len(grid.cells), len(grid.points)
     most = (2**31 - 1) // width - old_cells
@@ -57,7 +55,8 @@ def meet_demands(
     while True:
         room = min(room, most)
         points, cells, twins, generations, demand = (
-            _with_room(a, room) for a in (grid.points, grid.cells, grid.twins, grid.generations, states)
+            _with_room(a, room)
+            for a in (grid.points, grid.cells, grid.twins, grid.generations, states)
         )
         following = _with_room(np.full(old_cells, -1, np.int32), room)
         parents, work = np.empty((room, 2), np.int32), np.empty((2, len(demand)), np.int32)
@@ -83,8 +82,9 @@ def meet_demands(
         constant(width), cells.ravel(), twins.ravel(), generations, following, work[0], demand,
         child_starts, fine_cells, fine_twins, fine_generations, boundary,
     )  # fmt: skip
+    points.resize((point_count, grid.dimension), refcheck=False)  # shrinks without a copy
     fine = Grid(
-        points[:point_count].copy(),
+        points,
         fine_cells,
         fine_twins,
         fine_generations,
@@ -93,7 +93,7 @@ def meet_demands(
         child_starts[grid.root_starts],
         grid.roots,
     )
-    return Refinement(fine, child_starts, parents[: point_count - old_points].copy())
+    return Refinement(fine, child_starts, parents[: point_count - old_points])
 
 
 def _with_room(array: np.ndarray, room: int) -> np.ndarray:
@@ -202,10 +202,10 @@ def _bisect(
                     cells[u32(two + k - 1)] = cells[u32(one + k)]
                     cells[u32(one + k)] = cells[u32(two + k)] = point_count
                 for r in range(size):
-                    cell, new = u32(ring[r]), u32(cell_count + r)
-                    generations[cell] += 1
-                    generations[new], state = generations[cell], u32(demand[cell])
-                    demand[cell], demand[new] = children[state, 0], children[state, 1]
+                    elder, younger = u32(ring[r]), u32(cell_count + r)
+                    generations[elder] += 1
+                    generations[younger], state = generations[elder], u32(demand[elder])
+                    demand[elder], demand[younger] = children[state, 0], children[state, 1]
                 cell_count += size
                 point_count += 1
     return _DONE, cell_count, point_count

@@ -35,7 +35,9 @@ class Locator:
         candidates = self._order[box]
         corners = self._grid.points[self._grid.cells[candidates]]
         weights = barycentric(corners, x[point])
-        rounding = np.spacing(np.abs(corners).max(axis=(1, 2))) / np.ptp(corners, axis=1).min(axis=1)
+        rounding = np.spacing(np.abs(corners).max(axis=(1, 2))) / np.ptp(corners, axis=1).min(
+            axis=1
+        )
         depth = weights.min(axis=1) + _SLACK + 16 * rounding
         ranked = np.lexsort((-depth, point))
         best = ranked[np.diff(point[ranked], prepend=-1) > 0]

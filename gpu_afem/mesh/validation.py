@@ -47,7 +47,10 @@ def checked_indices(values: Any, count: int, what: str, target: str) -> np.ndarr
     indices = _real_array(values, what)
     if indices.size == 0:
         return indices.astype(np.int32)
-    if indices.dtype.kind == "f" and not (np.isfinite(indices) & (indices == indices.round())).all():
+    if (
+        indices.dtype.kind == "f"
+        and not (np.isfinite(indices) & (indices == indices.round())).all()
+    ):
         raise InputError(f"{what} must hold whole numbers, the indices of {target}s")
     low, high = int(indices.min()), int(indices.max())
     if low >= 1 and high == count:

@@ -8,10 +8,10 @@ import numpy as np
 
 from gpu_afem.backend.vectors import ranges
 from gpu_afem.mesh import Mesh
-from gpu_afem.mesh.grid import barycentric
-from gpu_afem.spaces.geometry import batches
+from gpu_afem.spaces.geometry import batches, simplices
 
-_PIXELS = 900
+_PIXELS = 800
+_SLACK = 1e-7  # a pixel on a facet belongs to both cells, not to neither
 
 
 class Raster(NamedTuple):
@@ -22,24 +22,37 @@ class Raster(NamedTuple):
 
 
 def rasterise(mesh: Mesh, z: float | None) -> Raster:
-    """A 2D mesh, or the plane at height z of a 3D one."""
+    """A 2D mesh, or the plane at height z of a 3D one. Each cell fills a run of each pixel row."""
     low, span = mesh.points.min(axis=0)[:2], np.ptp(mesh.points, axis=0)[:2]
     shape = np.maximum(np.rint(_PIXELS * span / span.max()), _PIXELS // 8).astype(int)
     step = span / shape
+    points = mesh.points - np.append(low + step / 2, [] if z is None else z)
+    points[:, :2] /= step  # the pixels' centres are now whole numbers, in the plane z = 0
     cells, coordinates = np.full(shape[::-1], -1), np.zeros((*shape[::-1], mesh.dimension + 1))
-    for rows in batches(len(mesh.cells), 1, budget=1 << 16):
-        corners = mesh.points[mesh.cells[rows].T]
-        least, most = corners.min(axis=0), corners.max(axis=0)
-        first = np.ceil((least[:, :2] - low) / step - 0.5).astype(int)
-        sizes = np.floor((most[:, :2] - low) / step + 0.5).astype(int) - first
-        counts = sizes.prod(axis=1) * (z is None or (least[:, 2] <= z) & (z <= most[:, 2]))
-        owner = np.repeat(np.arange(len(counts)), counts)  # each cell with each pixel of its box
-        within = np.column_stack(np.divmod(ranges(np.zeros_like(counts), counts), sizes[owner, 1]))
-        pixels = first[owner] + within
-        x = low + (pixels + 0.5) * step
-        x = x if z is None else np.column_stack([x, np.full(len(x), z)])
-        weights = barycentric(corners.transpose(1, 0, 2)[owner], x)
-        hit = weights.min(axis=1) > -1e-6
-        column, row = pixels[hit].T
-        cells[row, column], coordinates[row, column] = rows.start + owner[hit], weights[hit]
-    return Raster(cells, coordinates, (low[0], low[0] + span[0], low[1], low[1] + span[1]), step.max())
+    for batch in batches(len(mesh.cells), 1, budget=1 << 16):
+        corners = points[mesh.cells[batch].T]
+        first, last = np.ceil(corners.min(axis=0)), np.floor(corners.max(axis=0))
+        seen = np.flatnonzero((first <= last).all(axis=1) & (first * last <= 0)[:, 2:].all(axis=1))
+        slopes = simplices(points, mesh.cells[batch][seen])[1]
+        slopes = np.concatenate([-slopes.sum(axis=1, keepdims=True), slopes], axis=1)
+        at_origin = np.eye(mesh.dimension + 1)[0] - np.einsum(
+            "cix,cx->ci", slopes, corners[0, seen]
+        )
+
+        cell, row = _runs(first[seen, 1], last[seen, 1])
+        start, slope = at_origin[cell] + row[:, None] * slopes[cell, :, 1], slopes[cell, :, 0]
+        with np.errstate(all="ignore"):  # where each coordinate changes sign along the row
+            zeros = -(start + _SLACK) / (slope + 0.0)
+        left = np.where(slope >= 0, zeros, -1).max(axis=1).clip(first[seen, 0][cell], shape[0])
+        right = np.where(slope < 0, zeros, shape[0]).min(axis=1).clip(-1, last[seen, 0][cell])
+        run, column = _runs(np.ceil(left), np.floor(right))
+        cells[row[run], column] = batch.start + seen[cell[run]]
+        coordinates[row[run], column] = start[run] + column[:, None] * slope[run]
+    extent = low[0], low[0] + span[0], low[1], low[1] + span[1]
+    return Raster(cells, coordinates, extent, step.max())
+
+
+def _runs(first: np.ndarray, last: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """All whole numbers from each `first` to its `last`, and the pair that each came from."""
+    counts = np.maximum(last - first + 1, 0).astype(int)
+    return np.repeat(np.arange(len(counts)), counts), ranges(first.astype(int), counts)

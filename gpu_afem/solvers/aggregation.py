@@ -39,7 +39,9 @@ class AlgebraicMultigrid:
             transfers = map(self._upload, (prolongation.T, prolongation))
             self._levels.append(_Aggregation(self._upload(matrix), weights, *transfers))
             matrix = (prolongation.T @ (matrix @ prolongation)).tocsr()
-        self._bottom = DenseSolver(backend, self._upload(matrix), backend.xp.ones(matrix.shape[0], dtype=bool))
+        self._bottom = DenseSolver(
+            backend, self._upload(matrix), backend.xp.ones(matrix.shape[0], dtype=bool)
+        )
 
     def solve(self, residual: Array) -> Array:
         backend = self._backend

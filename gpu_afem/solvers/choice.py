@@ -19,7 +19,7 @@ class Solver(Protocol):
 
 
 class Automatic:
-    """`solver="auto"`: CG with multigrid for a symmetric definite problem, else the direct solver."""
+    """`solver="auto"`: `pcg` for a symmetric definite problem, else `direct`."""
 
     def __init__(self) -> None:
         self._iterative = PCG()

@@ -30,7 +30,13 @@ class DenseSolver:
 
 @heavy_kernel(grain=1024)
 def densify_rows(
-    count: int, size: int, starts: Array, columns: Array, values: Array, is_free: Array, dense: Array
+    count: int,
+    size: int,
+    starts: Array,
+    columns: Array,
+    values: Array,
+    is_free: Array,
+    dense: Array,
 ) -> None:
     rows = np.repeat(np.arange(size), np.diff(starts))
     terms = values * (is_free[rows] & is_free[columns])

@@ -22,7 +22,9 @@ class Multigrid:
 
     def steps(self, system: System, u: Array) -> Iterator[tuple[Array, float]]:
         if not system.symmetric:
-            raise InputError('multigrid and pcg need a problem without convection; use solver="auto"')
+            raise InputError(
+                'multigrid and pcg need a problem without convection; use solver="auto"'
+            )
         backend, xp, size = system.backend, system.backend.xp, len(u)
         cycle = self._hierarchy.cycle(system)
         r, p, z, scalars = system.residual(u), xp.zeros(size), xp.empty(size), xp.zeros(3)
@@ -37,7 +39,7 @@ class Multigrid:
             dot(backend, p, system.apply(p, out=z), out=curvature)
             backend.run(advance, size, rho, curvature, p, z, u, r)
             last_rho[:] = self._memory * rho
-            yield u, _step_length(*backend.to_host(scalars[:2]).tolist(), system)
+            yield u, _step_length(system, *backend.to_host(scalars[:2]).tolist())
 
 
 class PCG(Multigrid):
@@ -46,7 +48,7 @@ class PCG(Multigrid):
     _memory = 1.0
 
 
-def _step_length(rho: float, curvature: float, system: System) -> float:
+def _step_length(system: System, rho: float, curvature: float) -> float:
     """‖(ρ / a(p, p)) p‖ in the energy norm."""
     if rho > 0 and curvature > 0 and math.isfinite(rho + curvature):
         return rho / math.sqrt(curvature)

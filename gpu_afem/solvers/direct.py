@@ -31,7 +31,9 @@ class Direct:
             except RuntimeError as error:
                 if "singular" not in str(error):  # SuperLU's words for a failed allocation vary
                     raise MemoryError(str(error)) from None
-                raise SolverError("the matrix is singular: the problem has no unique solution") from None
+                raise SolverError(
+                    "the matrix is singular: the problem has no unique solution"
+                ) from None
             correction = np.zeros(len(free))
             for _ in range(2):  # the second round repairs what loose pivoting lost
                 correction[free] = factors.solve(backend.to_host(system.residual(u))[free])
@@ -44,8 +46,9 @@ def host_matrix(system: System) -> Any:
     from scipy.sparse import coo_array
 
     space, matrices = system.space, system.matrices
-    arrays = map(system.backend.to_host, matrices.arguments)
-    values = expanded(slice(None), *arrays, matrices.kind, space.element.size)  # type: ignore[call-arg]
+    factors, reference, places, stored = map(system.backend.to_host, matrices.arguments)
+    size = space.element.size
+    values = expanded(slice(None), factors, reference, places, stored, matrices.kind, size)
     rows, columns = np.broadcast_arrays(space.dofs[:, None, :], space.dofs[:, :, None])
     entries = values.ravel(), (rows.ravel(), columns.ravel())
     return coo_array(entries, shape=(space.size, space.size)).tocsr()

@@ -1,15 +1,15 @@
 // The sweeps of one P1 level. See levels.py.
 
+#include "backend/sparse.cuh"
+
 KERNEL smooth_down(Index row, In<int> vertices, In<double> weights, In<double> residual,
                    Out<double> smoothed) {
   smoothed[vertices[row]] = weights[row] * residual[vertices[row]];
 }
 
-KERNEL update_residual(Index row, In<int> vertices, In<int> starts, In<int> columns,
+KERNEL update_residual(Index row, In<int> vertices, int entries, In<int> starts, In<int> columns,
                        In<double> values, In<double> smoothed, Out<double> residual) {
-  double sum = 0;
-  for (int k = starts[row]; k < starts[row + 1]; ++k) sum += values[k] * smoothed[columns[k]];
-  residual[vertices[row]] -= sum;
+  residual[vertices[row]] -= row_product(row, entries, starts, columns, values, smoothed);
 }
 
 // Only the first `ends` rows, which are old vertices, gather; and only from new ones.
@@ -27,11 +27,9 @@ KERNEL restrict_residual(Index row, int ends, int old, In<int> vertices, In<doub
   residual[vertex] += sum;
 }
 
-KERNEL smooth_up(Index row, In<double> weights, In<int> starts, In<int> columns, In<double> values,
-                 In<double> z, Out<double> kept) {
-  double sum = 0;
-  for (int k = starts[row]; k < starts[row + 1]; ++k) sum += values[k] * z[columns[k]];
-  kept[row] -= weights[row] * sum;
+KERNEL smooth_up(Index row, In<double> weights, int entries, In<int> starts, In<int> columns,
+                 In<double> values, In<double> z, Out<double> kept) {
+  kept[row] -= weights[row] * row_product(row, entries, starts, columns, values, z);
 }
 
 KERNEL add_correction(Index row, In<int> vertices, In<double> kept, Out<double> z) {

@@ -14,6 +14,7 @@ from gpu_afem.assembly.system import System
 from gpu_afem.backend import Array, kernel
 from gpu_afem.backend.vectors import row_products
 from gpu_afem.mesh.compiled import compiled, constant
+from gpu_afem.mesh.grid import Grid
 from gpu_afem.mesh.topology import incidence
 from gpu_afem.solvers.rows import linear_rows
 from gpu_afem.spaces.transfer import VertexTransfer, prolong_vertices
@@ -25,21 +26,14 @@ class Level:
     """Its rows are the ends of cut edges, the new vertices, and then the neighbours of both."""
 
     def __init__(self, system: System, transfer: VertexTransfer) -> None:
-        backend, grid = system.backend, system.space.grid
-        self._run, self._old = backend.run, transfer.old
+        backend = system.backend
+        rows, starts, slots = _level_lists(system.space.grid, transfer)
+        self._run, self._old, self._ends = backend.run, transfer.old, len(starts) - 1
         self._prolongation = transfer.sources, transfer.weights
-        starts, slots = incidence(transfer.host_sources, transfer.old)
-        is_smoothed = np.ones(len(grid.points), bool)
-        np.greater(starts[1:], starts[:-1], out=is_smoothed[: transfer.old])
-        is_near = np.zeros(len(grid.points), bool)
-        _spread(constant(grid.dimension + 1), grid.cells, is_smoothed, is_near)
-        smoothed, rim = np.flatnonzero(is_smoothed), np.flatnonzero(is_near > is_smoothed)
-        self._ends = len(smoothed) - len(transfer.sources)
-        starts = np.append(starts[smoothed[: self._ends]], starts[-1])
         self._restriction = backend.to_device(starts), backend.to_device(slots), transfer.weights
-        rows = np.concatenate([smoothed, rim], dtype=np.int32)
         self._vertices, matrix, self._weights = linear_rows(system, rows)
-        self._matrix, self._kept = matrix.arrays, backend.xp.empty(len(smoothed))
+        self._matrix = matrix.arguments
+        self._kept = backend.xp.empty(self._ends + len(transfer.sources))
 
     def descend(self, residual: Array, smoothed: Array) -> None:
         """`smoothed` is zero before and after."""
@@ -56,6 +50,21 @@ class Level:
         run(prolong_vertices, new, self._old, *self._prolongation, z, W=width)
         run(smooth_up, count, self._weights, *self._matrix, z, self._kept)
         run(add_correction, count, self._vertices, self._kept, z)
+
+
+def _level_lists(grid: Grid, transfer: VertexTransfer) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The level's rows, and for each end of a cut edge its places in the prolongation."""
+    starts, slots = incidence(transfer.host_sources, transfer.old)
+    is_smoothed, is_near = np.ones(len(grid.points), bool), np.zeros(len(grid.points), bool)
+    np.greater(starts[1:], starts[:-1], out=is_smoothed[: transfer.old])
+    _spread(constant(grid.dimension + 1), grid.cells, is_smoothed, is_near)
+    smoothed, rim = np.flatnonzero(is_smoothed), np.flatnonzero(is_near > is_smoothed)
+    ends = smoothed[: len(smoothed) - len(transfer.host_sources)]
+    return (
+        np.concatenate([smoothed, rim], dtype=np.int32),
+        np.append(starts[ends], starts[-1]),
+        slots,
+    )
 
 
 @compiled
@@ -81,8 +90,8 @@ def smooth_down(
 
 @kernel
 def update_residual(
-    count: int, vertices: Array, starts: Array, columns: Array, values: Array, smoothed: Array,
-    residual: Array,
+    count: int, vertices: Array, entries: int, starts: Array, columns: Array, values: Array,
+    smoothed: Array, residual: Array,
 ) -> None:  # fmt: skip
     residual[vertices] -= row_products(count, starts, columns, values, smoothed)
 
@@ -95,13 +104,16 @@ def restrict_residual(
     chosen = vertices[:count]
     kept[:] = smoothed[chosen] + weights[:count] * residual[chosen]
     smoothed[chosen] = 0.0
-    residual[chosen[:ends]] += row_products(ends, starts, old + slots // W, shares.take(slots), residual)
+    residual[chosen[:ends]] += row_products(
+        ends, starts, old + slots // W, shares.take(slots), residual
+    )
 
 
 @kernel
 def smooth_up(
-    count: int, weights: Array, starts: Array, columns: Array, values: Array, z: Array, kept: Array
-) -> None:
+    count: int, weights: Array, entries: int, starts: Array, columns: Array, values: Array,
+    z: Array, kept: Array,
+) -> None:  # fmt: skip
     kept -= weights[:count] * row_products(count, starts, columns, values, z)
 
 

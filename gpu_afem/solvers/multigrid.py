@@ -41,7 +41,11 @@ class Hierarchy:
     def cycle(self, system: System) -> Cycle:
         """Add the system's level, and return the cycle for it."""
         transfer = system.transfer
-        if transfer and transfer.coarse is self._last and system.space.vertex_count > _RESTART_UP_TO:
+        if (
+            transfer
+            and transfer.coarse is self._last
+            and system.space.vertex_count > _RESTART_UP_TO
+        ):
             self._levels.append(Level(system, transfer))
         else:
             self._coarse, self._levels = _coarse_solver(system), []

@@ -11,12 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpu_afem.backend.vectors import ranges
+from gpu_afem.backend.vectors import LANES, ranges
 from gpu_afem.mesh.compiled import compiled, constant
 from gpu_afem.spaces.lagrange import Lagrange
 from gpu_afem.spaces.space import Space
 
-LANES = 4
 LARGEST_PATCH = 256
 """A larger patch is cut into pieces that share its weight. That bounds the memory per unknown."""
 _WINDOW = 512  # patches are sorted by size only this far, so that neighbours stay together
@@ -40,7 +39,10 @@ def list_patches(space: Space, is_free: np.ndarray) -> PatchLists:
     width = supports.shape[1]
     if space.size * width >= 2**30:
         raise MemoryError("the patches have outgrown 32-bit indices")
-    owners, places = np.full((space.size, width), -1, np.int32), np.empty((space.size, width), np.int32)
+    owners, places = (
+        np.full((space.size, width), -1, np.int32),
+        np.empty((space.size, width), np.int32),
+    )
     sizes, met = np.full(space.vertex_count, -1, np.int32), np.empty(space.vertex_count, np.int32)
     _rank_nodes(
         constant(space.grid.dimension + 1), constant(width), space.dofs, supports, is_free, owners,
@@ -49,7 +51,9 @@ def list_patches(space: Space, is_free: np.ndarray) -> PatchLists:
 
     pieces = -(-sizes[met] // LARGEST_PATCH)  # none, if the patch has no free node
     centres = np.repeat(met, pieces)
-    rows = np.minimum(sizes[centres] - ranges(np.zeros_like(pieces), pieces) * LARGEST_PATCH, LARGEST_PATCH)
+    rows = np.minimum(
+        sizes[centres] - ranges(np.zeros_like(pieces), pieces) * LARGEST_PATCH, LARGEST_PATCH
+    )
     order = _windowed_order(rows)
     padded = np.append(order, np.repeat(order[-1:], -len(order) % LANES))  # spare lanes stay empty
     heights = functools.reduce(np.maximum, rows[padded].reshape(-1, LANES).T).astype(np.int64)

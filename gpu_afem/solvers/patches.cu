@@ -4,21 +4,6 @@
 
 #include "assembly/matrices.cuh"
 
-constexpr int LANES = 4;
-#define EACH_LANE UNROLL for (int lane = 0; lane < LANES; ++lane)
-
-struct Lanes {
-  double of[LANES];
-
-  METHOD Lanes operator*(const Lanes& other) const {
-    Lanes product;
-    EACH_LANE product.of[lane] = of[lane] * other.of[lane];
-    return product;
-  }
-
-  METHOD void subtract(const Lanes a, const Lanes b) { EACH_LANE of[lane] -= a.of[lane] * b.of[lane]; }
-};
-
 DEVICE int column_start(int j, int n) { return j * n - j * (j + 1) / 2; }  // add the row
 
 template <int N, int S, int W, int K, int STORED>
@@ -29,7 +14,7 @@ KERNEL factorise_patches(Index bundle, In<int> starts, In<Index> offsets, In<int
                          Out<double> packed) {
   const int first = starts[bundle], n = (starts[bundle + 1] - first) / LANES;
   Lanes* a = reinterpret_cast<Lanes*>(packed + offsets[bundle]);
-  for (int k = 0; k < n * (n + 1) / 2; ++k) a[k] = {};
+  for (int k = 0; k < n * (n + 1) / 2; ++k) a[k] = Lanes{};
 
   NO_UNROLL for (int lane = 0; lane < LANES; ++lane) {
     const int centre = centres[bundle * LANES + lane];
@@ -50,7 +35,7 @@ KERNEL factorise_patches(Index bundle, In<int> starts, In<Index> offsets, In<int
         for (int i = j; i < S; ++i) {
           const int below = columns[j] + rows[i], above = columns[i] + rows[j];
           if ((rows[i] | rows[j]) >= 0)  // of the two, the entry in the lower triangle comes first
-            a[below < above ? below : above].of[lane] += matrix(nodes[i], nodes[j]);
+            a[below < above ? below : above][lane] += matrix(nodes[i], nodes[j]);
         }
     }
   }
@@ -58,14 +43,14 @@ KERNEL factorise_patches(Index bundle, In<int> starts, In<Index> offsets, In<int
   for (int j = 0; j < n; ++j) {
     Lanes* column = a + column_start(j, n);
     Lanes inverse;
-    EACH_LANE inverse.of[lane] = 1 / (column[j].of[lane] + (column[j].of[lane] == 0));
+    EACH_LANE inverse[lane] = 1 / (column[j][lane] + (column[j][lane] == 0));
     for (int k = j + 1; k < n; ++k) {
       Lanes* later = a + column_start(k, n);
       const Lanes multiplier = column[k] * inverse;
-      for (int i = k; i < n; ++i) later[i].subtract(multiplier, column[i]);
+      for (int i = k; i < n; ++i) later[i] -= multiplier * column[i];
       column[k] = multiplier;
     }
-    EACH_LANE column[j].of[lane] = (column[j].of[lane] != 0) * inverse.of[lane] * scales[bundle * LANES + lane];
+    EACH_LANE column[j][lane] = (column[j][lane] != 0) * inverse[lane] * scales[bundle * LANES + lane];
   }
 }
 
@@ -78,18 +63,18 @@ KERNEL solve_patches(Index bundle, In<int> starts, In<Index> offsets, In<int> me
     Lanes load;  // padding reads any finite number, which its zero row ignores
     EACH_LANE {
       const int member = members[first + i * LANES + lane];
-      load.of[lane] = residual[member + (member < 0)];
+      load[lane] = residual[member + (member < 0)];
     }
     x[i] = load;
   }
   for (int j = 0; j < n; ++j) {
     const Lanes *column = a + column_start(j, n), value = x[j];
-    for (int i = j + 1; i < n; ++i) x[i].subtract(column[i], value);
+    for (int i = j + 1; i < n; ++i) x[i] -= column[i] * value;
   }
   for (int j = n - 1; j >= 0; --j) {
     const Lanes* column = a + column_start(j, n);
     Lanes sum = x[j] * column[j];
-    for (int i = n - 1; i > j; --i) sum.subtract(column[i], x[i]);
+    for (int i = n - 1; i > j; --i) sum -= column[i] * x[i];
     x[j] = sum;
   }
 }

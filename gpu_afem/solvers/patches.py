@@ -13,8 +13,8 @@ import numpy as np
 from gpu_afem.assembly.matrices import expanded
 from gpu_afem.assembly.system import System
 from gpu_afem.backend import Array, heavy_kernel, kernel
-from gpu_afem.backend.vectors import ranges
-from gpu_afem.solvers.patch_lists import LANES, list_patches
+from gpu_afem.backend.vectors import LANES, ranges
+from gpu_afem.solvers.patch_lists import list_patches
 from gpu_afem.spaces.geometry import batches
 
 _DAMPING = 1.6
@@ -48,7 +48,7 @@ def _by_height(starts: np.ndarray, offsets: np.ndarray) -> Iterator[tuple[np.nda
     """Batches of patches of one height n, with the places (n, patches) of their rows, and those
     of their packed entries."""
     heights = np.repeat(np.diff(starts) // LANES, LANES)
-    for n in np.flatnonzero(np.bincount(heights)):
+    for n in np.flatnonzero(np.bincount(heights)).tolist():
         chosen = np.flatnonzero(heights == n)
         for rows in batches(len(chosen), n * n, budget=1 << 20):
             bundle, lane = np.divmod(chosen[rows], LANES)
@@ -67,8 +67,12 @@ def factorise_patches(
         sizes = star_starts[centres[patches] + 1] - first
         cell, corner = np.divmod(stars[ranges(first, sizes)], N)
         patch, local = np.repeat(np.arange(len(patches)), sizes), star_nodes[corner]
-        row, lane = np.divmod(node_places[dofs[cell[:, None], local]] - rows[0, patch, None, None], LANES)
-        at = np.where((lane == 0) & (row >= 0) & (row < n), row, n).min(axis=2)  # n collects the rest
+        row, lane = np.divmod(
+            node_places[dofs[cell[:, None], local]] - rows[0, patch, None, None], LANES
+        )
+        at = np.where((lane == 0) & (row >= 0) & (row < n), row, n).min(
+            axis=2
+        )  # n collects the rest
         terms = expanded(cell, factors, reference, places, stored, STORED, N)
         terms = terms[np.arange(len(cell))[:, None, None], local[:, :, None], local[:, None]]
         targets = (at[:, :, None] * (n + 1) + at[:, None]) * len(patches) + patch[:, None, None]

@@ -17,20 +17,24 @@ DAMPING = 1.6
 def linear_rows(system: System, vertices: np.ndarray) -> tuple[Array, SparseRows, Array]:
     """The vertices on the device, their rows, and their Jacobi weights (0 where u is fixed)."""
     backend, xp, space = system.backend, system.backend.xp, system.space
-    starts = np.zeros(len(vertices) + 1, np.int64)
-    np.cumsum(_row_lengths(system)[vertices], out=starts[1:])
-    if (entries := int(starts[-1])) >= 2**31:
-        raise MemoryError("the matrix has outgrown 32-bit indices")
-    rows = SparseRows(
-        backend.to_device(starts.astype(np.int32)), xp.empty(entries, dtype=np.int32), xp.empty(entries)
-    )
+    starts = _row_starts(system, vertices)
+    columns, values = xp.empty(int(starts[-1]), dtype=np.int32), xp.empty(int(starts[-1]))
+    rows = SparseRows(backend.to_device(starts), columns, values)
     on_device, weights = backend.to_device(vertices), xp.empty(len(vertices))
     backend.run(
-        assemble_rows, len(vertices), space.sweep(vertices), on_device, space.device.starts, space.device.slots,
-        space.device.dofs, *system.matrices.arguments, system.free, DAMPING, *rows.arrays, weights,
-        D=space.grid.dimension, **system.matrices.constants,
+        assemble_rows, len(vertices), space.sweep(vertices), on_device, space.device.starts,
+        space.device.slots, space.device.dofs, *system.matrices.arguments, system.free, DAMPING,
+        *rows.arrays, weights, D=space.grid.dimension, **system.matrices.constants,
     )  # fmt: skip
     return on_device, rows, weights
+
+
+def _row_starts(system: System, vertices: np.ndarray) -> np.ndarray:
+    starts = np.zeros(len(vertices) + 1, np.int64)
+    np.cumsum(_row_lengths(system)[vertices], out=starts[1:])
+    if starts[-1] >= 2**31:
+        raise MemoryError("the matrix has outgrown 32-bit indices")
+    return starts.astype(np.int32)
 
 
 def _row_lengths(system: System) -> np.ndarray:

@@ -6,7 +6,7 @@ KERNEL map_points(Index item, Index items, In<int> chosen, In<double> points, In
   UNROLL for (int x = 0; x < D; ++x) {
     double corner[D + 1];
     UNROLL for (int i = 0; i <= D; ++i) corner[i] = points[Index(vertex[i]) * D + x];
-    for (int q = 0; q < Q; ++q) {
+    NO_UNROLL for (int q = 0; q < Q; ++q) {
       double step = 0;
       UNROLL for (int i = 1; i <= D; ++i) step += barycentric[q * (D + 1) + i] * (corner[i] - corner[0]);
       out[(x * items + item) * Q + q] = corner[0] + step;

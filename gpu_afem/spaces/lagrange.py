@@ -23,7 +23,9 @@ class Lagrange:
         import basix
 
         def create(variant: basix.LagrangeVariant) -> basix.finite_element.FiniteElement:
-            return basix.create_element(basix.ElementFamily.P, cell_type(dimension), degree, variant)
+            return basix.create_element(
+                basix.ElementFamily.P, cell_type(dimension), degree, variant
+            )
 
         self.dimension, self.degree = dimension, degree
         self._nodal = create(basix.LagrangeVariant.gll_warped)

@@ -27,7 +27,12 @@ def number_nodes(grid: Grid, element: Lagrange) -> tuple[np.ndarray, int]:
     if dofs.size >= 2**31:
         raise MemoryError("the space has outgrown 32-bit indices")
     count = _number(
-        constant(grid.dimension + 1), grid.cells, grid.twins, len(grid.points), *_layout(element), dofs
+        constant(grid.dimension + 1),
+        grid.cells,
+        grid.twins,
+        len(grid.points),
+        *_layout(element),
+        dofs,
     )
     return dofs, count
 

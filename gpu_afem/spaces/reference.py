@@ -39,12 +39,14 @@ def quadrature(dimension: int, degree: int) -> Rule:
         return Rule(np.ones((1, 1)), np.ones(1))
     tabulated = degree <= (0, 0, 30, 14)[dimension] and dimension > 1
     kind = basix.QuadratureType.xiao_gimbutas if tabulated else basix.QuadratureType.gauss_jacobi
-    points, weights = map(np.asarray, basix.make_quadrature(cell_type(dimension), max(degree, 1), kind))
+    points, weights = map(
+        np.asarray, basix.make_quadrature(cell_type(dimension), max(degree, 1), kind)
+    )
     return Rule(from_cartesian(points), weights / weights.sum())
 
 
 def orthonormal(degree: int, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Values (points, modes) and derivatives (points, d, modes) of a basis with unit mean square."""
+    """Values (points, modes) and derivatives (points, d, modes) of an orthonormal basis."""
     import basix
 
     dimension = points.shape[1] - 1

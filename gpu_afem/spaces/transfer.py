@@ -81,7 +81,11 @@ def _embedding(element: Lagrange, code: int) -> np.ndarray:
 
 @compiled
 def _resolve_parents(
-    corners: tuple[int, ...], old: int, parents: np.ndarray, sources: np.ndarray, weights: np.ndarray
+    corners: tuple[int, ...],
+    old: int,
+    parents: np.ndarray,
+    sources: np.ndarray,
+    weights: np.ndarray,
 ) -> None:
     width = len(corners)
     for new in range(len(parents)):

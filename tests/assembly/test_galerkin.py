@@ -14,7 +14,9 @@ def test_solution_and_indicators_match_ngsolve(backend, d, case):
     mesh, entry = fixed_mesh(d)
     problem = afem.Problem(mesh, **case["data"])
     for options in ({"solver": "direct"}, {"lam": 1e-12}):
-        result = afem.solve(problem, degree=case["degree"], max_levels=1, backend=backend, **options)
+        result = afem.solve(
+            problem, degree=case["degree"], max_levels=1, backend=backend, **options
+        )
         assert result.dofs == case["dofs"]
         assert result.energy == pytest.approx(case["energy"], rel=1e-10)
         assert result.u(entry["probes"]) == pytest.approx(case["u_at_probes"], rel=1e-9)

@@ -21,7 +21,7 @@ def test_the_neumann_term_is_the_misfit_of_the_flux(backend):
 
 
 def test_the_robin_term_includes_alpha_u(backend):
-    # u = 1 − x/2. Bottom: ∫ (1 − 4u)² = 14/3. The slope has σ·n = −2^(−3/2), on a length of 2^(3/2).
+    # u = 1 − x/2. Bottom: ∫ (1 − 4u)² = 14/3. Slope: σ·n = −2^(−3/2), on a length of 2^(3/2).
     found = squared_parts(backend, dirichlet={"left": 1}, robin={"bottom": (4, 1)})
     assert found == pytest.approx((0, 2**0.5 * (14 / 3 + 2**-1.5)))
 
@@ -32,5 +32,7 @@ def test_the_dirichlet_term_is_the_tangential_derivative_of_the_data_error(backe
 
 
 def test_the_dirichlet_term_in_3d(backend):
-    mesh = afem.Mesh([[0, 0, 0], [1, 0, 0], [0, 1, 0], [0, 0, 6]], [[0, 1, 2, 3]], {"z": [[0, 1, 2]]})
+    mesh = afem.Mesh(
+        [[0, 0, 0], [1, 0, 0], [0, 1, 0], [0, 0, 6]], [[0, 1, 2, 3]], {"z": [[0, 1, 2]]}
+    )
     assert squared_parts(backend, mesh, dirichlet={"z": "x * y"}) == pytest.approx((0, 1 / 6))

@@ -21,7 +21,9 @@ def refine(mesh, marks, rule="bisec1"):
     """None is uniform; lists may be empty or repeat a cell."""
     for marked in marks:
         if marked is not None or len(mesh.cells) < 300:
-            mesh = mesh.refined(None if marked is None else np.array(marked) % len(mesh.cells), rule)
+            mesh = mesh.refined(
+                None if marked is None else np.array(marked) % len(mesh.cells), rule
+            )
     return mesh
 
 
@@ -66,7 +68,9 @@ def test_marked_cells_go_and_children_are_bounded(dimension, seed, marks, marked
     marked = np.array(marked, int) % len(coarse.cells)
     fine = coarse.refined(marked, "bisec1")
     old, new = shapes(coarse), shapes(fine)
-    assert not new & {frozenset(map(tuple, c)) for c in coarse.points[coarse.cells[marked]].tolist()}
+    assert not new & {
+        frozenset(map(tuple, c)) for c in coarse.points[coarse.cells[marked]].tolist()
+    }
     assert 2 * len(old - new) <= len(new - old) <= (2, 4, 16)[dimension - 1] * len(old - new)
 
 

@@ -2,12 +2,18 @@ import itertools
 
 import numpy as np
 import pytest
-from support import Spy, random_mesh
+from support import Spy, fixed_mesh, random_mesh
 
 import gpu_afem as afem
-from gpu_afem.solvers import PCG, Multigrid, coarse, patches
+from gpu_afem.solvers import PCG, Multigrid, aggregation, multigrid, patch_lists
 from gpu_afem.solvers.direct import host_matrix
 from gpu_afem.solvers.multigrid import Hierarchy
+
+
+@pytest.fixture(autouse=True)
+def keep_small_levels(monkeypatch):
+    """Or these small meshes would be solved exactly, and show nothing of the levels."""
+    monkeypatch.setattr(multigrid, "_RESTART_UP_TO", 0)
 
 
 def contraction(updates):
@@ -20,13 +26,17 @@ def contraction(updates):
 @pytest.mark.parametrize("degree", [1, 2, 3, 4])
 def test_multigrid_contracts_by_0_7_on_every_level(backend, degree):
     spy = Spy(Multigrid())
-    afem.solve(afem.gallery.lshape(), degree=degree, solver=spy, lam=1e-4, max_dofs=2500, backend=backend)
+    afem.solve(
+        afem.gallery.lshape(), degree=degree, solver=spy, lam=1e-4, max_dofs=2500, backend=backend
+    )
     assert max(map(contraction, spy.updates[2:])) < 0.7
 
 
 @pytest.mark.parametrize(("degree", "theta"), [(1, 0.1), (3, 0.1), (4, 0.3)])
 def test_steps_stay_flat_over_many_levels(backend, degree, theta):
-    result = afem.solve(afem.gallery.lshape(), degree=degree, theta=theta, max_levels=30, backend=backend)
+    result = afem.solve(
+        afem.gallery.lshape(), degree=degree, theta=theta, max_levels=30, backend=backend
+    )
     assert result.history["steps"][1:].max() <= 3
 
 
@@ -35,7 +45,15 @@ def test_the_cycle_is_symmetric_and_its_spectrum_is_in_0_to_1(backend, d, degree
     """So it converges by itself, and CG may use it; and its rows are those of the true matrix."""
     problem = afem.Problem(random_mesh(d, 4, inner=3), source=1, dirichlet={"left": 0})
     spy, hierarchy = Spy(afem.solvers.Direct()), Hierarchy()
-    afem.solve(problem, degree=degree, solver=spy, max_levels=3, theta=0.05, refinement="bisec1", backend=backend)
+    afem.solve(
+        problem,
+        degree=degree,
+        solver=spy,
+        max_levels=3,
+        theta=0.05,
+        refinement="bisec1",
+        backend=backend,
+    )
     *_, cycle = map(hierarchy.cycle, spy.systems)
     free = spy.systems[-1].host_free
     columns = []
@@ -51,15 +69,16 @@ def test_the_cycle_is_symmetric_and_its_spectrum_is_in_0_to_1(backend, d, degree
 
 def test_the_levels_together_hold_a_few_rows_per_vertex():
     solver = PCG()
-    result = afem.solve(afem.gallery.kellogg(), solver=solver, theta=0.1, max_levels=100)
+    result = afem.solve(afem.gallery.kellogg(), solver=solver, theta=0.1, max_dofs=3000)
+    assert len(result.history["level"]) > 50
     rows = sum(len(level._vertices) for level in solver._hierarchy._levels)
     assert rows < 8 * len(result.mesh.points)
 
 
 @pytest.mark.parametrize("data", [{"source": 1}, {"source": "x - 0.5", "neumann": 0}])
 def test_a_large_initial_mesh_is_solved_by_algebraic_multigrid(backend, data, monkeypatch):
-    monkeypatch.setattr(coarse, "_DENSE_UP_TO", 30)
-    problem = afem.Problem(random_mesh(2, 0, inner=3).refined().refined().refined().refined(), **data)
+    monkeypatch.setattr(aggregation, "DENSE_UP_TO", 30)  # several levels of it
+    problem = afem.Problem(fixed_mesh(2)[0].refined().refined().refined(), **data)
     found = afem.solve(problem, max_levels=1, lam=1e-8, backend=backend)
     exact = afem.solve(problem, max_levels=1, solver="direct", backend=backend)
     assert found.u.vertex_values == pytest.approx(exact.u.vertex_values, abs=1e-9)
@@ -69,10 +88,13 @@ def test_a_large_initial_mesh_is_solved_by_algebraic_multigrid(backend, data, mo
 def test_a_huge_patch_is_cut_into_pieces_and_still_smooths(backend):
     angles = np.linspace(0, 2 * np.pi, 300, endpoint=False)
     fan = [[0, a + 1, b + 1] for a, b in itertools.pairwise([*range(300), 0])]
-    problem = afem.Problem(afem.Mesh([[0, 0], *np.c_[np.cos(angles), np.sin(angles)]], fan), source=4)
+    problem = afem.Problem(
+        afem.Mesh([[0, 0], *np.c_[np.cos(angles), np.sin(angles)]], fan), source=4
+    )
     spy = Spy(PCG())
     result = afem.solve(problem, degree=2, solver=spy, max_levels=1, lam=1e-6, backend=backend)
-    assert np.diff(patches._patches(spy.systems[0])[1]).max() <= patches.LARGEST_PATCH
+    lists = patch_lists.list_patches(spy.systems[0].space, spy.systems[0].host_free)
+    assert np.diff(lists.starts).max() == patch_lists.LANES * patch_lists.LARGEST_PATCH
     assert result.u([0.3, 0.4]) == pytest.approx(0.75, abs=1e-3)
 
 

@@ -58,6 +58,10 @@ def test_a_function_is_evaluated_up_to_the_boundary_and_no_further():
     assert u.gradient([[0.3, 0.1]]) == pytest.approx(np.array([[0.6, -0.2]]))
     assert u.vertex_values == pytest.approx([0, 1, 0, -1])
     assert u(np.zeros((0, 2))).shape == (0,)
-    for bad, cause in (([[1.001, 0]], "outside"), ([[np.nan, 0]], "outside"), ([[1, 2, 3]], "shape")):
+    for bad, cause in (
+        ([[1.001, 0]], "outside"),
+        ([[np.nan, 0]], "outside"),
+        ([[1, 2, 3]], "shape"),
+    ):
         with pytest.raises(afem.InputError, match=cause):
             u(bad)

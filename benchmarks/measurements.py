@@ -1,0 +1,125 @@
+"""Single measurements. `run.py` starts each in a process of its own, and reads one line of JSON.
+
+Each first does a small run, so that imports and compilation are not timed.
+"""
+
+import contextlib
+import functools
+import json
+import resource
+import sys
+import time
+from pathlib import Path
+from unittest import mock
+
+import bandwidth
+import numpy as np
+import peers
+
+import gpu_afem as afem
+from gpu_afem import run as phases
+from gpu_afem.backend import select_backend
+from gpu_afem.solvers import levels, patches, rows
+
+PLATE = Path(__file__).parents[1] / "tests/data/plate41.msh"
+ENERGY = {"lshape": 0.21407580268653, "fichera": 0.3979688}
+PEERS = {
+    "NGSolve multigrid": functools.partial(peers.ngsolve_levels, multigrid=True),
+    "NGSolve Cholesky": functools.partial(peers.ngsolve_levels, multigrid=False),
+    "scikit-fem": peers.skfem_levels,
+}
+HOST_WORK = [
+    (phases, "bisect"),
+    (phases, "Space"),
+    (phases.VertexTransfer, "of"),
+    (patches, "list_patches"),
+    (levels, "_level_lists"),
+    (rows, "_row_starts"),
+]
+
+
+def problem_named(name):
+    data = {
+        "constant": {"source": 1},
+        "variable": {"diffusion": "1 + x*y/2 + sin(3*x)/2", "source": "exp(-x^2)"},
+    }
+    if name in data:
+        return afem.Problem(afem.read_mesh(PLATE), **data[name])
+    return getattr(afem.gallery, name)()
+
+
+def peak_bytes():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )
+
+
+def at(target, x, y):
+    """y where the increasing x passes the target, so that overshooting it costs nobody."""
+    return float(np.exp(np.interp(np.log(target), np.log(np.maximum(x, 1e-9)), np.log(y))))
+
+
+def race(runner, name, degree, target):
+    """The wall time of the whole loop until the true error is `target`."""
+    problem = problem_named(name)
+
+    def errors():
+        if runner in PEERS:
+            found = PEERS[runner](problem.mesh, degree)
+            return ((dofs, max(ENERGY[name] - e, 1e-30) ** 0.5) for dofs, e in found)
+        return ((r.dofs, r.error) for r in afem.adapt(problem, degree=degree, backend=runner))
+
+    next(dofs for dofs, _ in errors() if dofs > 10_000)
+    start, curve = time.perf_counter(), []
+    for dofs, error in errors():
+        curve.append((time.perf_counter() - start, error, dofs))
+        if error <= target:
+            break
+    seconds, reached, _ = np.transpose(curve)
+    return {"seconds": at(1 / target, 1 / reached, seconds), "bytes": peak_bytes(), "curve": curve}
+
+
+def cost(backend, name, degree, sizes, options):
+    """Seconds and peak bytes per unknown, at each of these numbers of unknowns."""
+    problem, options = problem_named(name), {"degree": degree, "backend": backend, **options}
+    afem.solve(problem, max_dofs=10_000, **options)
+    found = afem.adapt(problem, max_dofs=max(sizes), **options)
+    dofs, seconds, peak = np.transpose(
+        [(r.dofs, r.history["seconds"][-1], peak_bytes()) for r in found]
+    )
+    return [{"seconds": at(n, dofs, seconds) / n, "bytes": at(n, dofs, peak) / n} for n in sizes]
+
+
+def host(backend, name, degree, size):
+    """Cells per second of the topological work that stays on the host, and its share of the run."""
+    problem, spent = problem_named(name), []
+    afem.solve(problem, degree=degree, backend=backend, max_dofs=10_000)
+
+    def timed(function):
+        def call(*arguments):
+            start = time.perf_counter()
+            value = function(*arguments)
+            spent.append(time.perf_counter() - start)
+            return value
+
+        return call
+
+    with contextlib.ExitStack() as stack:
+        for owner, attribute in HOST_WORK:
+            stack.enter_context(
+                mock.patch.object(owner, attribute, timed(getattr(owner, attribute)))
+            )
+        history = afem.solve(problem, degree=degree, backend=backend, max_dofs=size).history
+    return {
+        "rate": history["cells"].sum() / sum(spent),
+        "share": sum(spent) / history["seconds"][-1],
+    }
+
+
+def kernels(backend, name, degree, size):
+    return bandwidth.measure(select_backend(backend), name, degree, size)
+
+
+if __name__ == "__main__":
+    measurement = {f.__name__: f for f in (race, cost, host, kernels)}[sys.argv[1]]
+    print(json.dumps(measurement(*json.loads(sys.argv[2]))))

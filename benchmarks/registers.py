@@ -1,0 +1,89 @@
+"""Compile the kernels with NVRTC, which needs no GPU, and report their registers and spills.
+
+    python benchmarks/registers.py
+
+The specialisations are those that the self-check launches, to degree 2 in 1D, 6 in 2D, 4 in 3D.
+"""
+
+import re
+from collections import defaultdict
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+
+from cpu_fallback import NumpyBackend
+from gpu_afem.backend.cuda import NVRTC_OPTIONS
+from gpu_afem.selfcheck import exercise
+
+ARCHITECTURES = (75, 80, 90, 100)
+SPACES = [(d, p) for p in range(1, 7) for d, top in ((1, 2), (2, 6), (3, 4)) if p <= top]
+CUPY_ADDS = ("-ftz=true",)
+
+
+class Usage(NamedTuple):
+    kernel: str
+    constants: dict
+    degree: int  # the lowest that needs this specialisation
+    architecture: int
+    registers: int
+    spilled: int  # bytes
+
+
+def specialisations(spaces):
+    """source → (kernel name, constants, degree)"""
+    found = {}
+
+    class Recorder(NumpyBackend):
+        def run(self, kernel, count, *arguments, **constants):
+            if count:
+                found.setdefault((kernel, *constants.items()), degree)
+            super().run(kernel, count, *arguments, **constants)
+
+    for dimension, degree in spaces:
+        list(exercise(Recorder(), dimension, degree))
+    return {
+        kernel.source(dict(items)): (kernel.name, {k: int(v) for k, v in items}, degree)
+        for (kernel, *items), degree in found.items()
+    }
+
+
+def compile_for(source, architecture):
+    """(registers, spilled bytes)"""
+    from cuda.bindings import nvrtc
+
+    options = (*NVRTC_OPTIONS, *CUPY_ADDS, f"-arch=sm_{architecture}", "--ptxas-options=-v")
+    _, program = nvrtc.nvrtcCreateProgram(source.encode(), b"kernel.cu", 0, [], [])
+    [status] = nvrtc.nvrtcCompileProgram(program, len(options), [o.encode() for o in options])
+    buffer = b" " * nvrtc.nvrtcGetProgramLogSize(program)[1]
+    nvrtc.nvrtcGetProgramLog(program, buffer)
+    nvrtc.nvrtcDestroyProgram(program)
+    log = buffer.decode()
+    if status != nvrtc.nvrtcResult.NVRTC_SUCCESS:
+        raise RuntimeError(f"NVRTC fails for sm_{architecture}:\n{log}")
+    spills = re.findall(r"(\d+) bytes spill stores", log)
+    return int(re.search(r"Used (\d+) registers", log)[1]), max(map(int, spills))
+
+
+def usages(spaces=SPACES, architectures=ARCHITECTURES):
+    sources = specialisations(spaces)
+    jobs = [(source, architecture) for source in sources for architecture in architectures]
+    with ThreadPoolExecutor(2) as pool:
+        compiled = pool.map(lambda job: compile_for(*job), jobs)
+        return [Usage(*sources[s], a, *used) for (s, a), used in zip(jobs, compiled, strict=True)]
+
+
+def main():
+    by_kernel = defaultdict(list)
+    for usage in usages():
+        by_kernel[usage.kernel].append(usage)
+    print("| kernel | compilations | registers, p ≤ 2 | spilled | registers, any p | spilled |")
+    print("| --- |" + " ---: |" * 5)
+    for name, found in sorted(by_kernel.items()):
+        groups = [usage for usage in found if usage.degree <= 2], found
+        most = [
+            max(getattr(u, what) for u in g) for g in groups for what in ("registers", "spilled")
+        ]
+        print(f"| {name} | {len(found)} | {' | '.join(map(str, most))} |")
+
+
+if __name__ == "__main__":
+    main()

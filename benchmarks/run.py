@@ -1,0 +1,175 @@
+"""The benchmark: python benchmarks/run.py [--backend cupy] [--only SECTION …] [--out FOLDER]
+
+Writes report.md and time-to-error.png. Peers come from `pip install ".[peers]"`, and are left out
+if they are not installed. All of it takes half an hour and 12 GB on two cores.
+"""
+
+import argparse
+import importlib.util
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from statistics import median
+
+from bandwidth import GROUPS
+from matplotlib.figure import Figure
+
+from gpu_afem.backend import select_backend
+
+JOBS = [("lshape", 1, 1e-3), ("lshape", 2, 1e-5), ("lshape", 4, 2e-6), ("fichera", 2, 4e-3)]
+
+
+def measure(kind, *arguments):
+    script = Path(__file__).with_name("measurements.py")
+    command = [sys.executable, script, kind, json.dumps(arguments)]
+    return json.loads(subprocess.check_output(command, text=True).splitlines()[-1])
+
+
+def table(header, rows):
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+
+
+def middle(runs, key):
+    return median(run[key] for run in runs)
+
+
+def time_to_error(options):
+    """Runners take turns, so that a slow minute of the machine falls on all of them."""
+    figure, rows = Figure(figsize=(14, 3.6), layout="constrained"), []
+    for axes, job in zip(figure.subplots(1, len(JOBS)), JOBS, strict=True):
+        runners = [options.backend]
+        if importlib.util.find_spec("ngsolve"):
+            runners += ["NGSolve multigrid", "NGSolve Cholesky"][: 1 if job[0] == "fichera" else 2]
+        if job == JOBS[0]:
+            runners += ["numpy"] * (options.backend != "numpy")
+            runners += ["scikit-fem"] * bool(importlib.util.find_spec("skfem"))
+        turns = [[measure("race", r, *job) for r in runners] for _ in range(options.repeat)]
+        title = "{}, p = {}, error {:g}".format(*job)
+        ours = middle([turn[0] for turn in turns], "seconds")
+        for runner, runs in zip(runners, zip(*turns, strict=True), strict=True):
+            seconds, gigabytes = middle(runs, "seconds"), middle(runs, "bytes") / 1e9
+            rows.append(
+                [title, runner, f"{seconds:.2f}", f"{gigabytes:.1f}", f"{seconds / ours:.1f}"]
+            )
+            axes.loglog(*list(zip(*runs[0]["curve"], strict=True))[:2], ".-", label=runner)
+        axes.axhline(job[2], color="grey", linestyle=":")
+        axes.set(title=title, xlabel="seconds", ylabel="energy error")
+        axes.legend()
+    figure.savefig(options.out / "time-to-error.png", dpi=100)
+    return table(["job", "run by", "seconds", "peak GB", f"× {options.backend}"], rows)
+
+
+def scaling(options):
+    rows = []
+    for degree in (1, 3):
+        arguments = options.backend, "lshape", degree, [1e6, 1e7], {}
+        small, large = zip(
+            *(measure("cost", *arguments) for _ in range(options.repeat)), strict=True
+        )
+        before, after = 1e6 * middle(small, "seconds"), 1e6 * middle(large, "seconds")
+        figures = f"{before:.2f}", f"{after:.2f}", f"{after / before:.2f}"
+        rows.append([degree, *figures, round(middle(large, "bytes"))])
+    return table(
+        ["p", "µs per unknown at 10⁶", "at 10⁷", "growth", "peak bytes per unknown at 10⁷"], rows
+    )
+
+
+def costs_beside_the_first(options, variants):
+    """A row for each degree: µs per unknown at 10⁶ for each (problem, options), and the ratios."""
+    rows = []
+    for degree in (1, 2):
+        turns = [
+            [
+                measure("cost", options.backend, name, degree, [1e6], more)[0]
+                for name, more in variants.values()
+            ]
+            for _ in range(options.repeat)
+        ]
+        first, *others = (1e6 * middle(runs, "seconds") for runs in zip(*turns, strict=True))
+        rows.append([degree, f"{first:.2f}", *(f"{t:.2f} ({t / first:.1f}×)" for t in others)])
+    return table(["p", *variants], rows)
+
+
+def coefficients(options):
+    return costs_beside_the_first(options, {name: (name, {}) for name in ("constant", "variable")})
+
+
+def host_work(options):
+    rows = []
+    for name, degree, size in (
+        ("lshape", 1, 1e6),
+        ("lshape", 2, 1e6),
+        ("fichera", 1, 2e5),
+        ("fichera", 2, 5e5),
+    ):
+        runs = [measure("host", options.backend, name, degree, size) for _ in range(options.repeat)]
+        figures = f"{middle(runs, 'rate') / 1e6:.1f}", f"{middle(runs, 'share'):.0%}"
+        rows.append([f"{name}, p = {degree}, to {size:,.0f}", *figures])
+    return table(["run", "million cells a second", "share of the run"], rows)
+
+
+def bandwidth(options):
+    cases = [("lshape", 1, 2e6), ("lshape", 2, 2e6), ("lshape", 3, 2e6), ("fichera", 2, 1e6)]
+    found = [
+        [measure("kernels", options.backend, *c) for _ in range(options.repeat)] for c in cases
+    ]
+
+    def cell(runs, names):
+        if not (names := [name for name in names if name in runs[0][0]]):
+            return ""
+        rates = [
+            (sum(k[n][0] for n in names) / sum(k[n][1] for n in names), triad) for k, triad in runs
+        ]
+        return f"{median(r for r, _ in rates) / 1e9:.0f} ({median(r / t for r, t in rates):.2f})"
+
+    rows = [["STREAM triad", *(f"{median(t for _, t in runs) / 1e9:.0f}" for runs in found)]]
+    for group, names in GROUPS.items():
+        rows.append([f"**{group}**", *(cell(runs, names) for runs in found)])
+        rows += [[f"`{name}`", *(cell(runs, [name]) for runs in found)] for name in names]
+    return table(["GB/s (share of the triad)", *(f"{n}, p = {p}" for n, p, _ in cases)], rows)
+
+
+def start_up(options):
+    def seconds(arguments, environment):
+        start = time.perf_counter()
+        command = [sys.executable, "-m", "gpu_afem", *arguments.split()]
+        subprocess.run(command, env=environment, check=True, capture_output=True)
+        return time.perf_counter() - start
+
+    small, rows = f"run lshape --max-dofs 1e4 --backend {options.backend}", []
+    for arguments in (small, f"{small} --degree 2", "--help"):
+        with tempfile.TemporaryDirectory() as empty:
+            caches = ("GPU_AFEM_CACHE", "NUMBA_CACHE_DIR", "CUPY_CACHE_DIR")
+            environment = os.environ | dict.fromkeys(caches, empty)
+            cold, *warm = (seconds(arguments, environment) for _ in range(1 + options.repeat))
+        rows.append([f"`gpu-afem {arguments}`", f"{cold:.1f}", f"{median(warm):.2f}"])
+    return table(["command", "seconds with empty caches", "warm"], rows)
+
+
+def main():
+    sections = {
+        f.__name__: f
+        for f in (time_to_error, scaling, coefficients, host_work, bandwidth, start_up)
+    }
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--backend", default="native")
+    parser.add_argument("--only", nargs="+", choices=sections, default=sections)
+    parser.add_argument("--repeat", type=int, default=3, help="runs to take the median of")
+    parser.add_argument("--out", type=Path, default=Path("out/benchmark"))
+    options = parser.parse_args()
+    options.out.mkdir(parents=True, exist_ok=True)
+    report = f"# {options.backend}: {select_backend(options.backend).description}\n"
+    for name in options.only:
+        section = f"\n## {name}\n\n{sections[name](options)}\n"
+        print(section, flush=True)
+        report += section
+        (options.out / "report.md").write_text(report, encoding="utf-8")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,125 @@
+"""The CuPy backend's conduct, as the emulated GPU counts it."""
+
+import itertools
+
+import numpy as np
+import pytest
+from support import emulated, fixed_mesh
+
+import gpu_afem as afem
+from cpu_fallback import Unavailable
+from gpu_afem import gallery
+
+pytestmark = pytest.mark.usefixtures("compiler")
+
+
+def general(mesh):
+    data = {
+        "dirichlet": {"left": "sin(3*y)"},
+        "neumann": {"rest": "x"},
+        "robin": {"right": (2, "y")},
+    }
+    return afem.Problem(mesh, diffusion="1 + x", source="y", **data)
+
+
+@pytest.mark.parametrize("degree", [1, 2, 3, 4])
+def test_the_device_matches_numpy_on_a_fixed_mesh(degree):
+    device = emulated()[1]
+    mesh = afem.solve(gallery.lshape(), degree=degree, max_levels=8, backend=device).mesh
+    options = {"degree": degree, "max_levels": 1, "lam": 1e-10}
+    found, expected = (
+        afem.solve(afem.Problem(mesh, source=1), backend=b, **options) for b in (device, "numpy")
+    )
+    assert found.energy == pytest.approx(expected.energy, rel=1e-10)
+    assert found.indicators == pytest.approx(expected.indicators, abs=1e-10 * expected.estimate)
+    assert found.u.vertex_values == pytest.approx(expected.u.vertex_values, rel=1e-10)
+
+
+@pytest.mark.parametrize(("d", "degree", "levels"), [(2, 1, 25), (2, 3, 25), (3, 2, 8)])
+def test_steps_and_levels_keep_their_budgets(d, degree, levels):
+    gpu, backend = emulated()
+    steps = []
+
+    class Metered(afem.solvers.PCG):
+        def steps(self, system, u):
+            for number, step in enumerate(super().steps(system, u)):
+                if number:  # from one iterate to the next, with the estimate between them
+                    steps.append(gpu.counts - before)  # noqa: F821
+                before = gpu.counts.copy()  # noqa: F841
+                yield step
+
+    problem = general(fixed_mesh(d)[0].refined())
+    options = {"solver": Metered(), "theta": 0.1, "lam": 1e-3, "max_levels": levels}
+    totals = [
+        (gpu.counts.copy(), result.history)
+        for result in afem.adapt(problem, degree=degree, backend=backend, **options)
+    ]
+    assert len(steps) > levels
+    assert max(step["synchronisations"] for step in steps) <= 2
+    assert max(step["bytes_to_host"] + step["bytes_to_device"] for step in steps) <= 3 * 8
+    for (earlier, _), (later, history) in itertools.pairwise(totals):
+        marks, scalars = history["cells"][-2], 3 * history["steps"][-1] + 30
+        assert (later - earlier)["bytes_to_host"] <= marks + 8 * scalars
+
+
+def test_launches_follow_memory_chunks_and_not_cells():
+    def launches(mesh, chunk):
+        gpu, backend = emulated()
+        backend.chunk = chunk
+        result = afem.solve(general(mesh), degree=2, max_levels=1, lam=1e9, backend=backend)
+        return gpu.counts["launches"], result.energy
+
+    small = fixed_mesh(2)[0]
+    large = small.refined().refined()
+    (few, _), (more, energy), (many, chunked) = (
+        launches(small, 2**24),
+        launches(large, 2**24),
+        launches(large, 500),
+    )
+    assert more <= few + 8 < many  # sums take one more stage
+    assert chunked == energy
+
+
+@pytest.mark.parametrize("limit", np.geomspace(1e5, 2e6, 7).round())
+def test_running_out_of_device_memory_keeps_the_last_level(limit):
+    gpu, backend = emulated(memory_limit=limit)
+    result = afem.solve(gallery.lshape(), degree=2, tol=1e-12, backend=backend)
+    gpu.memory_limit = 0  # reading a result needs no more of it
+    same = afem.solve(
+        gallery.lshape(), degree=2, max_levels=len(result.history["level"]), backend=emulated()[1]
+    )
+    assert result.stop_reason == "out_of_memory"
+    assert np.array_equal(result.indicators, same.indicators)
+    assert np.array_equal(result.u.vertex_values, same.u.vertex_values)
+
+
+def test_a_result_holds_only_its_solution_and_indicators_on_the_device():
+    gpu, backend = emulated()
+    afem.solve(gallery.lshape(), max_levels=2, backend=backend)  # tables stay for later runs
+    tables = gpu.memory
+    result = afem.solve(gallery.lshape(), max_levels=9, backend=backend)
+    assert gpu.memory - tables == 8 * (len(result.mesh.points) + 2 * len(result.mesh.cells))
+
+
+@pytest.mark.parametrize(
+    ("kernel", "phase"),
+    [("cell_factors", "assemble"), ("mark_spans", "mark"), ("prolong_vertices", "refine")],
+)
+def test_queued_work_is_charged_to_the_phase_that_launched_it(kernel, phase):
+    """A lower bound on a sleep, so it holds on a machine of any speed."""
+    gpu, backend = emulated()
+    afem.solve(gallery.lshape(), max_levels=2, backend=backend)
+    gpu.durations[f"launch_{kernel}"] = 0.2
+    history = afem.solve(gallery.lshape(), max_levels=2, backend=backend).history
+    assert history[f"{phase}_seconds"][1] >= 0.2
+
+
+def test_a_run_stays_on_its_device_and_leaves_the_callers_selected():
+    gpu, backend = emulated(device=1, devices=2)
+    for result in afem.adapt(gallery.lshape(), degree=2, max_levels=3, backend=backend):
+        assert gpu.current == 0
+        assert result.indicators.sum() > result.estimate
+    with pytest.raises(Unavailable, match="no GPU number 2"):
+        emulated(device=2, devices=2)
+    with pytest.raises(Unavailable, match="driver"):
+        emulated(devices=0)

@@ -1,0 +1,91 @@
+import sys
+
+import pytest
+from support import DATA, python
+
+from gpu_afem import cli
+from gpu_afem.cli.report import Report
+
+
+@pytest.fixture
+def command(monkeypatch, capsys, tmp_path):
+    """Run gpu-afem in an empty folder: (exit status or message, output)."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["gpu-afem", *map(str, arguments)])
+        with pytest.raises(SystemExit) as ended:
+            cli.main()
+        return ended.value.code, capsys.readouterr().out
+
+    return run
+
+
+def test_run_shows_levels_and_rate_and_writes_three_files(command, tmp_path):
+    arguments = "run", DATA / "plate22.msh", "--degree", 2, "--max-dofs", "5e3", "--out", "a/b"
+    status, shown = command(*arguments)
+    assert status == 0
+    assert "stopped (max_dofs)" in shown
+    assert float(shown.split("observed rate in the unknowns: estimate")[1][:5]) == pytest.approx(
+        1, abs=0.1
+    )
+    names = sorted(path.name for path in (tmp_path / "a/b").iterdir())
+    assert names == ["figure.png", "history.csv", "solution.vtu"]
+    assert "--force" in command(*arguments)[0]
+    assert command(*arguments, "--force")[0] == 0
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        (["lshap"], 'did you mean "lshape"'),
+        (["wall.msh"], "cannot read wall.msh"),
+        (["lshape", "--theta", "2"], "theta must lie in"),
+        (["lshape", "--solver", "[bold]"], 'unknown solver "[bold]"'),
+        (["lshape", "--max-dofs", "nan"], "max_dofs must be"),
+        (["lshape", "--out", DATA / "plate.geo" / "x"], "not a writable folder"),
+        (["lshape-convection", "--solver", "pcg"], "convection"),
+    ],
+)
+def test_bad_input_gets_one_plain_line(command, arguments, cause):
+    message = command("run", *arguments)[0]
+    assert message.startswith("error: ")
+    assert cause in message
+    assert "\n" not in message
+
+
+def test_an_interrupted_run_keeps_its_finished_levels(command, monkeypatch, tmp_path):
+    def interrupt(self, result):
+        if result.dofs > 100:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(Report, "row", interrupt)
+    assert command("run", "lshape", "--out", ".")[0] == 130
+    assert len((tmp_path / "history.csv").read_text().splitlines()) > 4
+
+
+def test_help_loads_nothing_heavy():
+    done = python("-X", "importtime", "-m", "gpu_afem", "--help")
+    assert "doctor" in done.stdout
+    loaded = {line.split("|")[-1].strip().split(".")[0] for line in done.stderr.splitlines()}
+    assert "typer" in loaded
+    assert not loaded & {"numba", "scipy", "matplotlib", "cupy", "basix", "meshio", "pyamg"}
+
+
+def test_doctor_explains_each_missing_backend():
+    done = python("-m", "gpu_afem", "doctor", CXX="no-such-compiler", CUDA_VISIBLE_DEVICES="")
+    assert done.returncode == 0
+    cupy, native, numpy = done.stdout.replace("\n  ", " ").splitlines()
+    assert "pip install" in cupy or "nvidia-smi" in cupy
+    assert "apt install g++" in native
+    assert "ok: reproduces" in numpy
+
+
+def test_doctor_checks_every_kernel_and_reports_a_broken_one(command, compiler, monkeypatch):
+    from gpu_afem.solvers.levels import smooth_up
+
+    status, shown = command("doctor", "--backend", "native")
+    assert (status, "kernels match NumPy" in shown) == (0, True)
+    monkeypatch.setattr(smooth_up, "array_form", lambda *_: None)
+    status, shown = command("doctor", "--backend", "native")
+    assert (status, "FAILED" in shown, "smooth_up" in shown) == (1, True, True)

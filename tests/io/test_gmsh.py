@@ -1,0 +1,139 @@
+import contextlib
+import json
+import warnings
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from support import DATA, measures, public_mesh
+
+import gpu_afem as afem
+
+PLATES = ["plate22.msh", "plate22_binary.msh", "plate41.msh", "plate41_binary.msh"]
+PLATE = {"inside": 1, "außen": 1, "joint": 1, "7": 2, "brick": 1, "foam": 2, "whole plate": 3}
+
+
+def group_measures(mesh):
+    return {n: measures(mesh, rows).sum() for n, rows in (mesh.boundaries | mesh.materials).items()}
+
+
+@pytest.mark.parametrize("name", PLATES)
+def test_each_format_gives_the_plate_with_its_groups(name):
+    mesh = afem.read_mesh(DATA / name)
+    assert group_measures(mesh) == pytest.approx(PLATE)
+    assert mesh.volumes.sum() == pytest.approx(3)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.parametrize("name", PLATES[::2])
+def test_what_a_windows_editor_does_changes_nothing(tmp_path, name, encoding):
+    path = tmp_path / "maillage é.MSH"
+    path.write_text((DATA / name).read_text("utf-8"), encoding, newline="\r\n")
+    assert group_measures(afem.read_mesh(path)) == pytest.approx(PLATE)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "cause"),
+    [
+        (b"2.2 0 8", b"4.0 0 8", "format 4.0 is not supported"),
+        (b"$MeshFormat", b"solid cube", "not a Gmsh mesh"),
+        (b"$Nodes\n", b"$Nodes\n1000000000000", "fewer numbers"),
+        (b"\n2 1 0 0\n", b"\n2 1,0 0 0\n", "decimals with a point"),
+        (b"\n2 1 0 0\n", b"\n1 1 0 0\n", "node 1 is defined twice"),
+        (b"\n2 1 0 0\n", b"\n999 1 0 0\n", "uses node 2"),
+        (b"\n2 1 0 0\n", b"\n2 nan 0 0\n", "NaN"),
+        (b"$EndElements", b"", "cut short"),
+    ],
+)
+def test_a_faulty_file_gets_one_line_with_its_cause(tmp_path, old, new, cause):
+    path = tmp_path / "bad.msh"
+    path.write_bytes((DATA / "plate22.msh").read_bytes().replace(old, new))
+    with pytest.raises(afem.InputError, match=f"^.*bad.msh: .*{cause}.*$"):
+        afem.read_mesh(path)
+
+
+def test_a_missing_file_or_a_folder_is_named(tmp_path):
+    for path, cause in ((tmp_path / "no.msh", "No such file"), (tmp_path, "not a regular file")):
+        with pytest.raises(afem.InputError, match=cause):
+            afem.read_mesh(path)
+
+
+@settings(max_examples=400)
+@given(
+    st.sampled_from(PLATES),
+    st.floats(0, 1),
+    st.integers(0, 9),
+    st.sampled_from(
+        [b"", b"0", b"-", b"9" * 12, b" ", b"\n", b".5", b"\xff\xff\xff\x7f", b"\xff", b"e99"]
+    ),
+)
+def test_any_damage_gives_a_mesh_or_an_input_error(tmp_path_factory, name, where, cut, patch):
+    content, path = (DATA / name).read_bytes(), tmp_path_factory.getbasetemp() / "damaged.msh"
+    at = int(where * len(content))
+    path.write_bytes(content[:at] + patch + content[at + cut :])
+    with contextlib.suppress(afem.InputError):
+        assert (afem.read_mesh(path).volumes > 0).all()
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "nutils_two_materials_2d_gmsh22.msh",
+        "petsc_cube_tet_gmsh41bin.msh",
+        "skfem_annulus_hole_gmsh41.msh",
+        "skfem_ball_tet10_gmsh41.msh",
+        "skfem_disk_tri6_gmsh41.msh",
+        "skfem_ex28_bitmask_tags_gmsh41bin.msh",
+        "skfem_overlapping_groups_gmsh41.msh",
+    ],
+)
+def test_a_public_mesh_gives_what_scikit_fem_finds(name):
+    [expected] = (
+        e for e in json.loads(public_mesh("expected.json").read_text()) if e["file"] == name
+    )
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        mesh = afem.read_mesh(public_mesh(name))
+    [(kind, count)] = expected["cells"].items()
+    assert (len(mesh.cells), len(caught)) == (count, kind[-1].isdigit())
+    assert mesh.volumes.sum() == pytest.approx(expected["measure"])
+    for group in expected.get("groups", []):
+        groups = mesh.materials if group["dim"] == mesh.dimension else mesh.boundaries
+        assert len(groups[group["name"]]) == group["count"]
+    result = afem.solve(afem.Problem(mesh, source=1), degree=2, max_levels=1, lam=1e-9)
+    assert result.energy == pytest.approx(expected["p2_energy"], rel=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("name", "boundaries", "materials"),
+    [
+        ("v22_cells_in_two_groups", {}, {"all": 2, "steel": 2}),
+        ("v22_same_name_two_dims", {"wall": 1}, {"wall": 2}),
+        ("v41_saveall", {"wall": 1}, {}),
+    ],
+)
+def test_the_traps_of_the_format_are_avoided(name, boundaries, materials):
+    mesh = afem.read_mesh(public_mesh(f"small/{name}.msh"))
+    assert mesh.volumes.tolist() == [0.5, 0.5]
+    assert {name: len(rows) for name, rows in mesh.boundaries.items()} == boundaries
+    assert {name: len(rows) for name, rows in mesh.materials.items()} == materials
+
+
+@pytest.mark.parametrize(
+    ("name", "cause"),
+    [
+        ("nutils_surface3d_unused_point_gmsh22.msh", "surface in 3D"),
+        ("petsc_quad_gmsh22.msh", "quadrilaterals"),
+    ],
+)
+def test_a_public_mesh_that_is_not_supported_is_refused(name, cause):
+    with pytest.raises(afem.InputError, match=cause):
+        afem.read_mesh(public_mesh(name))
+
+
+def test_the_beam_that_does_not_conform_is_refused_with_a_place():
+    import meshio
+
+    beam = meshio.medit.read(public_mesh("sfepy_beam_nonconforming_tet_medit.mesh"))
+    with pytest.raises(afem.InputError, match=r"not conforming.* touch at \(.* 28 facets"):
+        afem.Mesh(beam.points, beam.cells_dict["tetra"])
