@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import Unpack
 
 from gpu_afem.errors import InputError, SolverError
-from gpu_afem.mesh.bisection import PrecisionLimit
+from gpu_afem.mesh.refinement import PrecisionLimit
 from gpu_afem.problem import Problem
 from gpu_afem.result import Result
 from gpu_afem.run import Run

@@ -54,12 +54,12 @@ class History:
 
 
 def observed_rate(history: Mapping[str, np.ndarray], column: str) -> float | None:
-    """s in column ~ dofs^(−s), over the last thirtyfold growth; None if there is too little."""
+    """s in column ~ dofs^(−s), over the last tenfold growth; None if there is too little."""
     dofs, values = history["dofs"], history[column]
     known = (dofs > 0) & (values > 0)
     dofs, values = dofs[known], values[known]
     if len(dofs) < 3 or dofs[-1] < 2 * dofs[0]:
         return None
-    first = min(int(np.argmax(30 * dofs >= dofs[-1])), len(dofs) - 3)
+    first = min(int(np.argmax(10 * dofs >= dofs[-1])), len(dofs) - 3)
     x, y = np.log(dofs[first:]), np.log(values[first:])
     return -float(np.cov(x, y)[0, 1] / np.var(x, ddof=1))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import atexit
+import gc
 import sys
 from typing import Annotated
 
@@ -31,6 +33,9 @@ def _root(version: Annotated[bool, typer.Option("--version", help="Show it.")] =
 
 
 def main() -> None:
+    # Numba and SciPy make many objects and no garbage; collecting costs a quarter of a short run.
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # messages have Greek letters; terminals may not
             stream.reconfigure(errors="replace")

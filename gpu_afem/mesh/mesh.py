@@ -11,10 +11,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gpu_afem.errors import InputError
-from gpu_afem.mesh.bisection import PrecisionLimit, bisect
+from gpu_afem.mesh.bisection import bisect
 from gpu_afem.mesh.grid import Grid, Roots, facet_vertices, signed_volumes
 from gpu_afem.mesh.labelling import bisection_order, reordered
 from gpu_afem.mesh.overlay import overlay
+from gpu_afem.mesh.refinement import PrecisionLimit
 from gpu_afem.mesh.rules import check_rule
 from gpu_afem.mesh.topology import all_facets, find_rows, find_twins
 from gpu_afem.mesh.validation import check_conformity, checked_arrays, checked_indices

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from gpu_afem.errors import InputError
-from gpu_afem.mesh.bisection import meet_demands
 from gpu_afem.mesh.compiled import compiled
 from gpu_afem.mesh.grid import Grid
+from gpu_afem.mesh.maubach import meet_demands
 
 
 def overlay(one: Grid, other: Grid) -> Grid:

@@ -137,16 +137,12 @@ def _check_contacts(points: np.ndarray, cells: np.ndarray, slots: np.ndarray) ->
 
     A slit is told from hanging nodes by its doubled vertices: distinct points at one place.
     """
-    from scipy.spatial import KDTree
-
     cell, apex = np.divmod(slots, cells.shape[1])
     facets = facet_vertices(cells, slots)
     corners = points[facets]
     middles = corners.mean(axis=1)
     radii = np.linalg.norm(corners - middles[:, None], axis=2).max(axis=1)
-    near = KDTree(middles).query_ball_point(middles, radii)
-    host = np.repeat(np.arange(len(slots)), [len(guests) for guests in near])
-    guest = np.fromiter(itertools.chain.from_iterable(near), int, len(host))
+    host, guest = _within(middles, radii)
     host, guest = (a[cell[host] != cell[guest]] for a in (host, guest))
 
     def coordinates(owner: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -174,3 +170,14 @@ def _check_contacts(points: np.ndarray, cells: np.ndarray, slots: np.ndarray) ->
             f"{place(middles[other])} without sharing a facet (a hanging node, or facets that do "
             f"not match); {len(np.union1d(host[faulty], guest[faulty]))} facets are affected"
         )
+
+
+def _within(centres: np.ndarray, radii: np.ndarray) -> tuple[np.ndarray, ...]:
+    """All pairs of a ball and a centre inside it."""
+    if len(centres) <= 500:  # quicker than importing a tree
+        return np.nonzero(np.linalg.norm(centres[:, None] - centres, axis=2) <= radii[:, None])
+    from scipy.spatial import KDTree
+
+    near = KDTree(centres).query_ball_point(centres, radii)
+    balls = np.repeat(np.arange(len(centres)), [len(inside) for inside in near])
+    return balls, np.fromiter(itertools.chain.from_iterable(near), int, len(balls))

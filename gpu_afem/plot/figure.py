@@ -17,7 +17,6 @@ from gpu_afem.result import Result
 
 
 def draw(result: Result, figure: Figure, z: float | None = None) -> Figure:
-    """In 3D the default plane has half of the points below it, so it meets the refined parts."""
     figure.set_size_inches(14, 4.4)
     figure.set_layout_engine("constrained")
     left, middle, right = figure.subplots(1, 3)
@@ -25,7 +24,7 @@ def draw(result: Result, figure: Figure, z: float | None = None) -> Figure:
     if mesh.dimension == 1:
         _curves(left, middle, result)
     else:
-        z = None if mesh.dimension == 2 else np.median(mesh.points[:, 2]) if z is None else z
+        z = None if mesh.dimension == 2 else _middle_height(result) if z is None else z
         plane = "" if z is None else f", at z = {z:.3g}"
         raster = rasterise(mesh, z)
         if (raster.cells < 0).all():
@@ -36,6 +35,12 @@ def draw(result: Result, figure: Figure, z: float | None = None) -> Figure:
     middle.set_title(f"solution of degree {result.u.degree}{plane}")
     _convergence(right, result)
     return figure
+
+
+def _middle_height(result: Result) -> float:
+    """Of the median cell's centroid: where the mesh is refined, and in no plane of facets."""
+    heights = result.mesh.points[result.mesh.cells, 2].mean(axis=1)
+    return float(np.quantile(heights, 0.5, method="lower"))
 
 
 def _curves(left: Axes, middle: Axes, result: Result) -> None:

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpu_afem.backend import Array, kernel
-from gpu_afem.mesh.bisection import Refinement
 from gpu_afem.mesh.compiled import compiled, constant
+from gpu_afem.mesh.refinement import Refinement
 from gpu_afem.mesh.rules import descendant
 from gpu_afem.spaces.geometry import batches
 from gpu_afem.spaces.lagrange import Lagrange

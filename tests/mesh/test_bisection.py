@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from support import SQUARE, measures, random_mesh
 
 from gpu_afem import InputError, Mesh, gallery
+from gpu_afem.mesh.bisection import bisect, bisect_recursively
 from gpu_afem.mesh.grid import barycentric
 from gpu_afem.mesh.rules import RULES
 from gpu_afem.mesh.topology import find_twins
@@ -85,6 +86,23 @@ def test_the_overlay_is_the_coarsest_common_refinement(dimension, seed, one, oth
     assert set(map(tuple, both.points)) == set(map(tuple, np.vstack([a.points, b.points])))
 
 
+@given(seeds, markings, st.sampled_from(["bisec1", "bisec3"]))
+def test_splitting_by_pattern_gives_the_cells_of_recursive_bisection(seed, marks, rule):
+    grid = refine(random_mesh(2, seed), marks)._grid
+    marked = np.random.default_rng(seed).random(len(grid.cells)) < 0.2
+    one, other = (method(grid, marked, rule).fine for method in (bisect, bisect_recursively))
+    assert np.array_equal(one.points[one.cells], other.points[other.cells])
+    for name in ("twins", "generations", "boundary_slots", "boundary_roots", "root_starts"):
+        assert np.array_equal(getattr(one, name), getattr(other, name))
+
+
+@pytest.mark.parametrize("dimension", [2, 3])
+def test_refinement_stops_at_the_resolution_of_float64(dimension):
+    mesh = Mesh(1e-9 * np.eye(dimension + 1)[:, 1:] + 1, [range(dimension + 1)])
+    with pytest.raises(InputError, match="resolution of float64"):
+        refine(mesh, [[0]] * 20 * dimension)
+
+
 def test_unrelated_meshes_have_no_overlay():
     with pytest.raises(InputError, match="same initial mesh"):
         random_mesh(2, 0).overlay(random_mesh(2, 1))
@@ -110,7 +128,7 @@ def test_closure_and_shapes_stay_bounded_on_the_way_to_a_point(dimension, seed):
 def test_a_triangle_has_the_children_that_its_rule_names(rule, children):
     fine = Mesh([[0, 0], [4, 0], [1, 1]], [[0, 1, 2]]).refined(None, rule)
     assert len(fine.cells) == children
-    assert fine.points[3].tolist() == [2, 0]  # the longest edge goes first
+    assert [2, 0] in fine.points.tolist()  # the longest edge is always cut
 
 
 @pytest.mark.parametrize(("generation", "children"), [(0, 18), (1, 18), (2, 20)])

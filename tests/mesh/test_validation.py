@@ -60,6 +60,13 @@ def test_cutting_one_cell_alone_is_always_noticed(dimension, seed):
         Mesh(points, np.vstack([np.delete(mesh.cells, cell, axis=0), halves]))
 
 
+def test_a_hanging_node_is_found_among_many_boundary_facets():
+    strip = [[x, y] for x in range(2, 300) for y in (0, 1)]
+    cells = [[k, k + 1, k + 2] for k in range(5, 5 + len(strip) - 2)]
+    with pytest.raises(InputError, match="3 facets are affected"):
+        Mesh(HANGING[0] + strip, HANGING[1] + cells)
+
+
 def test_a_slit_is_accepted_even_after_one_side_is_refined():
     rim = [[1, 0], [0, 1], [-1, 0], [0, -1], [1, 0]]
     slit = Mesh([[0, 0], *rim], [[0, i, i + 1] for i in range(1, 5)]).refined([0]).refined([0])
