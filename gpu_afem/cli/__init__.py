@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import atexit
 import gc
 import sys
 from typing import Annotated
@@ -33,9 +32,8 @@ def _root(version: Annotated[bool, typer.Option("--version", help="Show it.")] =
 
 
 def main() -> None:
-    # Numba and SciPy make many objects and no garbage; collecting costs a quarter of a short run.
+    # Numba and SciPy make many objects and no garbage; collecting them would slow a short run.
     gc.set_threshold(200_000)
-    atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # messages have Greek letters; terminals may not
             stream.reconfigure(errors="replace")
