@@ -99,6 +99,13 @@ def coefficients(options):
     return costs_beside_the_first(options, {name: (name, {}) for name in ("constant", "variable")})
 
 
+def estimators(options):
+    names = ("residual", "zz", "equilibrated", "h-h/2")
+    return costs_beside_the_first(
+        options, {name: ("lshape", {"estimator": name}) for name in names}
+    )
+
+
 def host_work(options):
     rows = []
     for name, degree, size in (
@@ -154,7 +161,7 @@ def start_up(options):
 def main():
     sections = {
         f.__name__: f
-        for f in (time_to_error, scaling, coefficients, host_work, bandwidth, start_up)
+        for f in (time_to_error, scaling, coefficients, estimators, host_work, bandwidth, start_up)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--backend", default="native")

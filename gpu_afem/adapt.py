@@ -20,11 +20,16 @@ def adapt(problem: Problem, **options: Unpack[Options]) -> Iterator[Result]:
 
     degree      of the polynomials; 1 by default
     element     "lagrange"
-    estimator   "residual", or an `estimators.Estimator`
+    estimator   "residual", "zz", "equilibrated", "h-h/2", "hierarchical", "local-problems", or an
+                `estimators.Estimator`
+    record      more estimators to evaluate on each level, as names or a dict by label; each adds
+                the column estimate_LABEL to the history
     solver      "auto", "pcg", "multigrid", "direct", or a `solvers.Solver`
-    marking     "doerfler", "uniform", or a `marking.Marker`
-    theta       Dörfler's share of η², in (0, 1]; 0.5 by default
-    lam         the solver stops at an update of at most lam × η; 0.1 / degree by default
+    marking     "doerfler", "binning", "maximum", "equidistribution", "modified-equidistribution",
+                "uniform", or a `marking.Marker`
+    theta       the marking's parameter, in (0, 1]; 0.5 by default
+    lam         the solver stops at an update of at most lam × η; by default 0.1, divided by
+                the degree for "residual" and by its square for "zz"
     refinement  "auto", "bisec1", "bisec3", "facet-nodes", "bisec5"
     backend     "auto", "cupy", "cupy:1", "native", "numpy"; by default $GPU_AFEM_BACKEND or "auto"
     tol, max_dofs, max_levels
@@ -35,7 +40,7 @@ def adapt(problem: Problem, **options: Unpack[Options]) -> Iterator[Result]:
         raise InputError(
             f"expected a Problem, not a {type(problem).__name__}; use Problem(mesh, …)"
         )
-    return _guarded(Run(problem, Settings.of(options, problem.mesh.dimension)))
+    return _guarded(Run(problem, Settings.of(options, problem)))
 
 
 def solve(problem: Problem, **options: Unpack[Options]) -> Result:

@@ -26,6 +26,11 @@ class History:
     def last(self, column: str, default: float) -> Any:
         return self._rows[-1][column] if self._rows else default
 
+    def expected_estimate(self) -> float:
+        """The last one, reduced as it was the time before, within reason."""
+        before, last = [math.inf, math.inf, *(row["estimate"] for row in self._rows[-2:])][-2:]
+        return last * (max(last / before, 0.6) if last < before < math.inf else 1.0)
+
     def resume(self) -> None:
         self._since = time.perf_counter()
 
@@ -35,7 +40,13 @@ class History:
         self._laps[phase] += self._since - since
 
     def close_level(
-        self, cells: int, dofs: int, steps: int, estimate: float, error: float | None
+        self,
+        cells: int,
+        dofs: int,
+        steps: int,
+        estimate: float,
+        error: float | None,
+        more: Mapping[str, float],
     ) -> dict[str, np.ndarray]:
         """Add a row, and return all columns so far."""
         row = {
@@ -48,7 +59,9 @@ class History:
         row["error"] = math.nan if error is None else error
         row["cost"] = self.last("cost", 0) + cells * steps
         row["seconds"] = self.last("seconds", 0.0) + sum(self._laps.values())
-        self._rows.append(row | {f"{phase}_seconds": spent for phase, spent in self._laps.items()})
+        self._rows.append(
+            row | dict(more) | {f"{phase}_seconds": spent for phase, spent in self._laps.items()}
+        )
         self._laps = dict.fromkeys(PHASES, 0.0)
         return {column: np.array([row[column] for row in self._rows]) for column in self._rows[0]}
 

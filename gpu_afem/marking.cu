@@ -30,23 +30,23 @@ KERNEL choose_digit(Index only, double share, In<double> totals, Out<Index> cut,
   *cut = *cut * BINS + b;
 }
 
-// Deal out the cells that are still needed among those equal to the cut, in cell order.
-KERNEL deal_ties(Index only, Index spans, In<double> histograms, In<Index> cut, In<double> value,
-                 In<double> need, Out<Index> quotas) {
-  const double wanted = *value > 0 ? *need / *value : 0;
-  Index left = wanted < 1e10 ? Index(wanted) + (Index(wanted) < wanted) : Index(1e10);
+// What is still needed from the cells in the cut's bin when each span begins.
+KERNEL deal_ties(Index only, Index spans, In<double> histograms, In<Index> cut, In<double> need,
+                 Out<double> quotas) {
+  double left = *need;
   for (Index span = 0; span < spans; ++span) {
     quotas[span] = left;
-    const double tied = histograms[span * BINS + *cut % BINS];
-    if (tied > 0) left -= Index(tied / *value + 0.5);
+    left -= histograms[span * BINS + *cut % BINS];
   }
 }
 
 template <int SPAN>
-KERNEL mark_spans(Index span, Index size, In<Index> bits, In<Index> cut, In<Index> quotas,
-                  Out<bool> marked) {
+KERNEL mark_spans(Index span, Index size, int shift, In<double> squares, In<Index> bits,
+                  In<Index> cut, In<double> quotas, Out<bool> marked) {
   const Index last = (span + 1) * SPAN < size ? (span + 1) * SPAN : size, least = *cut;
-  Index quota = quotas[span];
-  for (Index i = span * SPAN; i < last; ++i)
-    marked[i] = (bits[i] > least) | (bits[i] == least && quota-- > 0);
+  double left = quotas[span];
+  for (Index i = span * SPAN; i < last; ++i) {
+    marked[i] = bits[i] >> shift > least;
+    if (bits[i] >> shift == least) marked[i] = left > 0, left -= squares[i];
+  }
 }

@@ -10,9 +10,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from gpu_afem.backend import Backend
+from gpu_afem.bounds import Bounds, Certificate
 from gpu_afem.estimators.estimate import Estimate
 from gpu_afem.mesh import Mesh
-from gpu_afem.spaces.function import Function
+from gpu_afem.spaces.function import Flux, Function
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -40,6 +41,7 @@ class Result:
     stop_reason: str | None
     _estimate: Estimate
     _backend: Backend
+    _certificate: Certificate
 
     @property
     def backend(self) -> str:
@@ -54,13 +56,27 @@ class Result:
     @cached_property
     def indicators(self) -> np.ndarray:
         """η_T, not squared, in the order of `mesh.cells`."""
-        return np.sqrt(sum(map(self._backend.to_host, self._estimate.parts.values())))
+        return np.sqrt(sum(map(self._backend.to_host, self._estimate.summands)))
 
     @cached_property
     def parts(self) -> dict[str, np.ndarray]:
         """The estimator's named contributions to η_T, not squared."""
         parts = self._estimate.parts
         return {name: np.sqrt(self._backend.to_host(part)) for name, part in parts.items()}
+
+    @property
+    def bounds(self) -> Bounds | None:
+        """(lower, upper) for the energy error of `u`, its algebraic error included.
+
+        They are computed on first use, whatever the estimator. `bounds.caveats` names any assumption
+        that fails. None for a problem with convection, or with a negative reaction or Robin term.
+        """
+        return self._certificate.bounds
+
+    @property
+    def flux(self) -> Flux:
+        """The equilibrated flux σ ≈ F − A∇u, callable like `u`. Its normal part is continuous."""
+        return self._certificate.flux
 
     def plot(self, *, z: float | None = None) -> Figure:
         """Draw the mesh, the solution and the convergence; in 3D, on the plane at height `z`."""

@@ -11,6 +11,7 @@ from gpu_afem.assembly.boundary import warn_of_jumps
 from gpu_afem.assembly.solvability import check_solvable
 from gpu_afem.assembly.system import System
 from gpu_afem.backend import Array
+from gpu_afem.bounds import Certificate
 from gpu_afem.errors import InputError, SolverError
 from gpu_afem.estimators.estimate import Estimate
 from gpu_afem.history import History
@@ -50,7 +51,10 @@ class Run:
         return system, u
 
     def stopping_test(self, system: System) -> StoppingTest:
-        return StoppingTest(self.settings.lam, system, self.history.last("estimate", math.inf))
+        lam = self.settings.lam
+        if not self.settings.weighted:  # η then scales like A, and the energy norm like A^½
+            lam /= math.sqrt(max(1.0, system.data.diffusion.most))
+        return StoppingTest(lam, self.history.expected_estimate())
 
     def solver_steps(self, system: System, u: Array) -> Iterator[tuple[Array, float]]:
         for iterate, update in self.settings.solver.steps(system, u):
@@ -72,31 +76,41 @@ class Run:
         return estimate
 
     def result(self, system: System, u: Array, estimate: Estimate, steps: int) -> Result:
+        settings = self.settings
         system.normalise(u)
         energy, rounding = system.measure(u)
         if not math.isfinite(energy + rounding):
             raise SolverError("the solution overflows float64; check the units of the data")
         true_error = self.problem._true_error
         error = None if true_error is None else true_error(system, u, energy)
-        self._lap("report")
-        dofs, total = system.dofs, estimate.total
-        history = self.history.close_level(system.space.cell_count, dofs, steps, total, error)
-        reason = self.settings.stop_reason(
-            len(self.history), dofs, total, _ROUNDING_MARGIN * rounding
+        function = Function(system.space, u)
+        certificate = Certificate(system, function, getattr(settings.estimator, "order", None))
+        proved = estimate.total
+        if proved <= settings.tol and settings.guaranteed and certificate.applies:
+            proved = certificate.upper
+        rounding *= _ROUNDING_MARGIN / math.sqrt(
+            system.data.diffusion.most if settings.weighted else 1
         )
+        is_zero = estimate.total <= rounding
+        reason = settings.stop_reason(len(self.history) + 1, system.dofs, proved, is_zero)
+        recorded = {
+            f"estimate_{name}": Estimate.of(other.prepare(system)(u), system).total
+            for name, other in settings.recorded.items()
+        }
+        self._lap("report")
+        sizes = system.space.cell_count, system.dofs, steps
+        history = self.history.close_level(*sizes, estimate.total, error, recorded)
         return Result(
-            system.mesh, dofs, Function(system.space, u), energy, error, history, reason, estimate,
-            system.backend,
+            system.mesh, system.dofs, function, energy, error, history, reason, estimate,
+            system.backend, certificate,
         )  # fmt: skip
 
     def mark(self, estimate: Estimate) -> np.ndarray:
         backend, squares = self.settings.backend, estimate.squares()
-        marked, shape = self.settings.marker(squares, backend), squares.shape
-        if not isinstance(marked, backend.xp.ndarray) or (marked.dtype, marked.shape) != (
-            bool,
-            shape,
-        ):
-            raise InputError(f"a marker must give a boolean backend array of shape {shape}")
+        marked = self.settings.marker(squares, backend)
+        is_mask = isinstance(marked, backend.xp.ndarray) and marked.dtype == bool
+        if not is_mask or marked.shape != squares.shape:
+            raise InputError(f"a marker must give a boolean backend array of shape {squares.shape}")
         marked = backend.to_host(marked)
         self.history.lap("mark")
         return marked

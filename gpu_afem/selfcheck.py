@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from gpu_afem import gallery
+from gpu_afem import estimators, gallery
 from gpu_afem.adapt import solve
 from gpu_afem.backend import Backend
 from gpu_afem.gallery.domains import kuhn_cubes, orthants
@@ -19,14 +19,25 @@ from gpu_afem.problem import Problem
 from gpu_afem.result import Result
 from gpu_afem.solvers.coarse import DENSE_UP_TO
 
-SPACES = ((2, 2), (3, 1))
+SPACES = ((2, 1), (2, 2))
 """Dimensions and degrees that between them need every kernel."""
 
 
 def exercise(backend: Backend, dimension: int, degree: int) -> Iterator[Result]:
-    """Three adaptive levels of each sample problem."""
-    for problem in _problems(dimension):
+    """Three adaptive levels of each sample problem, and every estimator on the most general."""
+    problems = list(_problems(dimension))
+    for problem in problems:
         yield solve(problem, degree=degree, backend=backend, max_levels=3, theta=0.2)
+    others: dict[str, Any] = {
+        "robust": estimators.Residual(diameter=True, weighted=True),
+        "zz": "zz",
+        "lambda": "h-h/2",
+        "mu": estimators.HH2("mu"),
+    }
+    others |= {"hierarchical": "hierarchical"} if degree == 1 else {}
+    others |= {"stars": "local-problems"} if (dimension, degree) == (2, 1) else {}
+    others |= {"flux": "equilibrated"}
+    yield solve(problems[-1], degree=degree, backend=backend, max_levels=1, record=others)
 
 
 def patch_test(backend: Backend, dimension: int) -> float:
@@ -67,7 +78,7 @@ def _problems(d: int) -> Iterator[Problem]:
         "dirichlet": {"left": "cos(r)"},
         "neumann": {"right": "r"},
     }
-    for data, convection in ((by_cell, [1.0] * d), (by_point, ["x"] * d)):
-        yield Problem(mesh, **data)
-        yield Problem(mesh, **data, convection=convection)
     yield Problem(mesh, diffusion="2 + x", source="x^3 + x", neumann=0.0)
+    for data, convection in ((by_cell, [1.0] * d), (by_point, ["x"] * d)):
+        yield Problem(mesh, **data, convection=convection)
+        yield Problem(mesh, **data)

@@ -4,31 +4,48 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypedDict
 
+import numpy as np
+
+from gpu_afem import estimators, marking
 from gpu_afem.backend import Backend, select_backend
 from gpu_afem.errors import InputError, unknown_name
-from gpu_afem.estimators import Estimator, Residual
-from gpu_afem.marking import Doerfler, Marker, Uniform
-from gpu_afem.mesh.rules import RULES
+from gpu_afem.estimators import Estimator
+from gpu_afem.marking import Marker
+from gpu_afem.mesh.rules import RULES, demands
+from gpu_afem.problem import Problem
 from gpu_afem.solvers import PCG, Direct, Multigrid, Solver
 from gpu_afem.solvers.choice import Automatic
 from gpu_afem.spaces.lagrange import Lagrange, lagrange
 
 ELEMENTS = {"lagrange": lagrange}
-ESTIMATORS: dict[str, Callable[[], Estimator]] = {"residual": Residual}
+ESTIMATORS: dict[str, Callable[[], Estimator]] = {
+    "residual": estimators.Residual,
+    "zz": estimators.ZZ,
+    "equilibrated": estimators.Equilibrated,
+    "h-h/2": estimators.HH2,
+    "hierarchical": estimators.Hierarchical,
+    "local-problems": estimators.LocalProblems,
+}
 SOLVERS: dict[str, Callable[[], Solver]] = {
     "auto": Automatic,
     "pcg": PCG,
     "multigrid": Multigrid,
     "direct": Direct,
 }
-MARKERS: dict[str, Callable[[float], Marker]] = {
-    "doerfler": Doerfler,
-    "uniform": lambda theta: Uniform(),
+MARKERS: dict[str, Callable[[float, Any], Marker]] = {  # from theta and tol
+    "doerfler": lambda theta, tol: marking.Doerfler(theta),
+    "binning": lambda theta, tol: marking.Binning(theta),
+    "maximum": lambda theta, tol: marking.Maximum(theta),
+    "equidistribution": marking.Equidistribution,
+    "modified-equidistribution": lambda theta, tol: marking.ModifiedEquidistribution(theta),
+    "uniform": lambda theta, tol: marking.Uniform(),
 }
+# These exceed the error by about this power of the degree, which the default λ makes up for.
+_OVERESTIMATES: dict[type, int] = {estimators.Residual: 1, estimators.ZZ: 2}
 _HIGHEST_DEGREE = {1: 30, 2: 15, 3: 8}  # beyond, one element matrix takes minutes or megabytes
 
 
@@ -38,6 +55,7 @@ class Options(TypedDict, total=False):
     degree: int | None
     element: str | None
     estimator: str | Estimator | None
+    record: str | Sequence[str] | Mapping[str, str | Estimator] | None
     solver: str | Solver | None
     marking: str | Marker | None
     theta: float | None
@@ -53,6 +71,7 @@ class Options(TypedDict, total=False):
 class Settings:
     element: Lagrange
     estimator: Estimator
+    recorded: Mapping[str, Estimator]
     solver: Solver
     marker: Marker
     lam: float
@@ -63,50 +82,83 @@ class Settings:
     backend: Backend
 
     @classmethod
-    def of(cls, options: Mapping[str, Any], dimension: int) -> Settings:
+    def of(cls, options: Mapping[str, Any], problem: Problem) -> Settings:
         for name in options:
             if name not in Options.__annotations__:
                 raise unknown_name("option", name, Options.__annotations__)
         given = {name: value for name, value in options.items() if value is not None}
+        dimension = problem.mesh.dimension
 
         def positive(name: str, default: float, whole: bool = False) -> float:
             return _positive(name, given[name], whole) if name in given else default
 
-        def pick(name: str, table: Mapping[str, Any], plugs_in: Any, *arguments: Any) -> Any:
-            choice = given.get(name, next(iter(table)))
-            if isinstance(choice, str) and choice in table:
-                return table[choice](*arguments)
-            if isinstance(choice, plugs_in) and not isinstance(choice, type):
-                return choice
-            raise unknown_name(name, choice, table)
+        def estimator(choice: Any) -> Estimator:
+            found = _pick("estimator", choice, ESTIMATORS, Estimator)
+            if hasattr(found, "check"):
+                found.check(problem, degree)
+            return found
 
         degree = int(positive("degree", 1, whole=True))
         if degree > _HIGHEST_DEGREE[dimension]:
             raise InputError(f"degree must be at most {_HIGHEST_DEGREE[dimension]} in {dimension}D")
-        theta = Doerfler(given.get("theta", 0.5)).theta
-        rules = {"auto": lambda: _fastest_rule(dimension)}
-        rules |= {rule: rule.__str__ for rule in RULES}
+        theta, tol = marking.Doerfler(given.get("theta", 0.5)).theta, positive("tol", -math.inf)
+        steering = estimator(given.get("estimator"))
+        lam = 0.1 / degree ** _OVERESTIMATES.get(type(steering), 0)
         return cls(
-            pick("element", ELEMENTS, (), dimension, degree),
-            pick("estimator", ESTIMATORS, Estimator),
-            pick("solver", SOLVERS, Solver),
-            pick("marking", MARKERS, Callable, theta),
-            positive("lam", _default_lam(degree)),
-            pick("refinement", rules, ()),
-            positive("tol", -math.inf),
+            _pick("element", given.get("element"), ELEMENTS, (), dimension, degree),
+            steering,
+            {
+                label: estimator(choice)
+                for label, choice in _labelled(given.get("record", ())).items()
+            },
+            _pick("solver", given.get("solver"), SOLVERS, Solver),
+            _pick("marking", given.get("marking"), MARKERS, Callable, theta, given.get("tol")),
+            positive("lam", lam),
+            _rule(
+                given.get("refinement", "auto"), getattr(steering, "refinement", None), dimension
+            ),
+            tol,
             positive("max_dofs", math.inf),
             positive("max_levels", math.inf, whole=True),
             select_backend(given.get("backend")),
         )
 
-    def stop_reason(self, levels: int, dofs: int, estimate: float, rounding: float) -> str | None:
+    @property
+    def weighted(self) -> bool:
+        return getattr(self.estimator, "weighted", False)
+
+    @property
+    def guaranteed(self) -> bool:
+        """Whether `tol` is meant for the upper bound."""
+        return isinstance(self.estimator, estimators.Equilibrated)
+
+    def stop_reason(self, levels: int, dofs: int, estimate: float, is_zero: bool) -> str | None:
         reasons = {
             "tol": estimate <= self.tol,
-            "zero_estimate": estimate <= rounding,
+            "zero_estimate": is_zero,
             "max_dofs": dofs >= self.max_dofs,
             "max_levels": levels >= self.max_levels,
         }
         return next((reason for reason, holds in reasons.items() if holds), None)
+
+
+def _pick(name: str, choice: Any, table: Mapping[str, Any], plugs_in: Any, *arguments: Any) -> Any:
+    """The table's first entry by default, the named one, or the user's own object."""
+    choice = next(iter(table)) if choice is None else choice
+    if isinstance(choice, str) and choice in table:
+        return table[choice](*arguments)
+    if isinstance(choice, plugs_in) and not isinstance(choice, type):
+        return choice
+    raise unknown_name(name, choice, table)
+
+
+def _labelled(record: Any) -> Mapping[str, Any]:
+    if isinstance(record, Mapping):
+        return record
+    names = [record] if isinstance(record, str) else record
+    if not isinstance(names, Sequence) or not all(isinstance(name, str) for name in names):
+        raise InputError("record must be a list of estimators' names, or a dict of estimators")
+    return {name: name for name in names}
 
 
 def _positive(name: str, value: Any, whole: bool) -> float:
@@ -116,11 +168,12 @@ def _positive(name: str, value: Any, whole: bool) -> float:
     return float(value)
 
 
-def _default_lam(degree: int) -> float:
-    """The residual estimate exceeds the error by a factor that grows with the degree."""
-    return 0.1 / degree
-
-
-def _fastest_rule(dimension: int) -> str:
-    """In 3D, halving all edges makes levels so large that they waste more than they save."""
-    return "bisec3" if dimension == 2 else "bisec1"
+def _rule(choice: Any, needed: str | None, dimension: int) -> str:
+    """`auto` is the fastest to a given error. In 3D, halving all edges wastes more than it saves."""
+    if not isinstance(choice, str) or choice not in ("auto", *RULES):
+        raise unknown_name("refinement", choice, ("auto", *RULES))
+    if choice == "auto":
+        return needed or ("bisec3" if dimension == 2 else "bisec1")
+    if needed and not np.array_equal(*(demands(r, dimension).children for r in (choice, needed))):
+        raise InputError(f'this estimator needs refinement="{needed}", not "{choice}"')
+    return choice

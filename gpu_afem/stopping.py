@@ -4,35 +4,32 @@ from __future__ import annotations
 
 import math
 
-from gpu_afem.assembly.system import System
 from gpu_afem.errors import SolverError
+from gpu_afem.solvers.choice import MOST_STEPS
 
-_MOST_STEPS = 1000
 _EXHAUSTED = 1e-15  # of the largest update: further steps move only rounding errors
 
 
 class StoppingTest:
-    """‖u_k − u_{k−1}‖ ≤ λ η(u_k) (Dadic 2025, (2.46)), made stricter in two cases.
+    """‖u_k − u_{k−1}‖ ≤ λ η(u_k) (Dadic 2025, (2.46)), made stricter for a slow solver.
 
-    The residual estimate scales like A and the energy norm like A^½, so λ is divided by A^½ where
-    that is above 1. And if the updates shrink slowly, by q, the steps still to come add up to
-    q / (1 − q²)^½ times the last; that takes the update's place when it is larger.
+    If the updates shrink by q, the steps still to come add up to q / (1 − q²)^½ times the last.
+    That takes the update's place when it is larger.
     """
 
-    def __init__(self, lam: float, system: System, last_estimate: float) -> None:
-        self._lam = lam / math.sqrt(max(1.0, system.data.diffusion.most))
-        self._estimate = last_estimate
+    def __init__(self, lam: float, expected_estimate: float) -> None:
+        self._lam, self._estimate = lam, expected_estimate
         self._update, self._largest = math.inf, 0.0
         self._distance = math.inf
         self.steps = 0
 
     def may_pass(self, update: float) -> bool:
-        """Count a step. Estimates tend to fall, so one that fails on the last need not be tried."""
+        """Count a step. One that fails on the last or the expected estimate needs no new one."""
         self.steps += 1
         if not 0 <= update < math.inf:
             raise SolverError(f"the solver diverged: its update at step {self.steps} is {update}")
-        if self.steps > _MOST_STEPS:
-            raise SolverError(f'the solver stalled after {_MOST_STEPS} steps; try solver="direct"')
+        if self.steps > MOST_STEPS:
+            raise SolverError(f'the solver stalled after {MOST_STEPS} steps; try solver="direct"')
         q = min(update / self._update, 0.995) if update else 0.0
         self._update, self._largest = update, max(update, self._largest)
         exhausted = update <= _EXHAUSTED * self._largest

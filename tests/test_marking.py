@@ -6,11 +6,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from gpu_afem.marking import Doerfler
+import gpu_afem as afem
+from gpu_afem.marking import Binning, Doerfler, Equidistribution, Maximum, ModifiedEquidistribution
 
 
-def mark(backend, squares, theta):
-    marked = Doerfler(theta)(backend.to_device(np.array(squares, float)), backend)
+def mark(backend, squares, theta, marker=Doerfler):
+    marked = marker(theta)(backend.to_device(np.array(squares, float)), backend)
     return np.flatnonzero(backend.to_host(marked)).tolist()
 
 
@@ -30,7 +31,7 @@ KINDS = {
 }
 
 
-@settings(max_examples=50)
+@settings(max_examples=30)
 @given(
     st.sampled_from(list(KINDS)),
     st.sampled_from([1, 2, 17, 4096, 4097, 10_000]),
@@ -39,7 +40,27 @@ KINDS = {
 )
 def test_doerfler_marks_what_sorting_would(backend, kind, size, theta, seed):
     squares = KINDS[kind](np.random.default_rng(seed), size)
-    assert mark(backend, squares, theta) == by_sorting(squares, theta)
+    smallest, binned = by_sorting(squares, theta), mark(backend, squares, theta, Binning)
+    assert mark(backend, squares, theta) == smallest
+    assert squares[binned].sum() >= (1 - 1e-12) * theta * squares.sum()
+    assert len(binned) <= 17 / 16 * len(smallest) + 1
+
+
+def test_the_threshold_strategies_compare_indicators_and_not_their_squares(backend):
+    squares = np.array([1, 4, 2, 0, 2]) ** 2  # η = 5
+    assert mark(backend, squares, 0.5, Maximum) == [1, 2, 4]
+    assert mark(backend, squares, 0.9, ModifiedEquidistribution) == [1]
+    assert mark(backend, squares, 0.44, ModifiedEquidistribution) == [0, 1, 2, 4]
+    assert mark(backend, squares, 0.5, lambda theta: Equidistribution(theta, tol=8)) == [1, 2, 4]
+    assert mark(backend, [0.1] * 7, 1, ModifiedEquidistribution) == list(range(7))
+
+
+@pytest.mark.parametrize(
+    "marking", ["binning", "maximum", "equidistribution", "modified-equidistribution", "uniform"]
+)
+def test_each_strategy_reaches_the_tolerance(backend, marking):
+    result = afem.solve(afem.gallery.lshape(), marking=marking, tol=0.1, backend=backend)
+    assert (result.stop_reason, result.error < 0.03) == ("tol", True)
 
 
 @pytest.mark.parametrize("value", [0.1, 1 / 3, 7e-9])

@@ -12,7 +12,7 @@ from gpu_afem.assembly.cells import assumed_degree
 from gpu_afem.assembly.matrices import FacetMatrices
 from gpu_afem.assembly.sampling import evaluate
 from gpu_afem.backend import Array
-from gpu_afem.backend.vectors import scatter_add
+from gpu_afem.backend.vectors import Scatter
 from gpu_afem.coefficients import Field
 from gpu_afem.errors import place
 from gpu_afem.problem import Condition, Equation
@@ -94,8 +94,8 @@ class BoundaryPart:
         """Add ∫ g φ to the cells' loads (cells, N)."""
         if not self.condition.fixed and not self.condition.value.is_zero:
             places = self.cells[:, None].astype(np.int64) * local.shape[1] + self.nodes
-            scatter_add(
-                self.space.backend, local, places, (self.weights * self.values) @ self.basis
+            Scatter(self.space.backend, places).add(
+                local, (self.weights * self.values) @ self.basis
             )
 
     def robin_matrices(self) -> FacetMatrices:

@@ -9,6 +9,7 @@ components of A, and a `Varies` for each of `DIFFUSION`, `CONVECTION`, `REACTION
 from __future__ import annotations
 
 import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -22,14 +23,14 @@ from gpu_afem.spaces.lagrange import Lagrange
 from gpu_afem.spaces.reference import quadrature
 from gpu_afem.spaces.space import Space
 
-_EXACT_UP_TO = 6
+EXACT_UP_TO = 6
 
 
 def assumed_degree(data: Coefficient | Field, otherwise: int) -> int:
     """The degree that quadrature allows for: exact for a polynomial formula of modest degree."""
     if data.degree is None:
         return otherwise
-    return min(data.degree, max(_EXACT_UP_TO, otherwise))
+    return min(data.degree, max(EXACT_UP_TO, otherwise))
 
 
 class Tables(NamedTuple):
@@ -47,7 +48,7 @@ def tables(backend: Backend, element: Lagrange, degree: int) -> Tables:
 class CellData:
     """The rule integrates the forms and the squares in the estimator, so both use one sampling."""
 
-    def __init__(self, equation: Equation, space: Space) -> None:
+    def __init__(self, equation: Equation, space: Space, at_least: int = 0) -> None:
         p = space.element.degree
 
         def term(coefficient: Coefficient | None, otherwise: int, factor: int = 0) -> int:
@@ -63,7 +64,7 @@ class CellData:
             term(equation.convection, 2, p - 1),
             term(equation.reaction, 2, p),
         )
-        self.degree = max(2 * self.flux_degree, 2 * rest, rest + p)
+        self.degree = max(2 * self.flux_degree, 2 * rest, rest + p, at_least)
         rule = quadrature(space.grid.dimension, self.degree)
         self.tables = tables(space.backend, space.element, self.degree)
         self.diffusion = sample(space, equation.diffusion, rule, definite=True)
@@ -71,7 +72,7 @@ class CellData:
         self.reaction = sample(space, equation.reaction, rule, definite=False)
         self.source = sample(space, equation.source, rule, definite=False)
         self.flux = sample(space, equation.flux_source, rule, definite=False)
-        self._constants = {
+        self.all_constants = {
             "D": space.grid.dimension,
             "N": space.element.size,
             "Q": len(rule.weights),
@@ -83,8 +84,20 @@ class CellData:
             "FLUX": self.flux.varies,
         }
 
+    @property
+    def samples(self) -> list[Array]:
+        terms = self.diffusion, self.convection, self.reaction, self.source, self.flux
+        return [term.values for term in terms]
+
+    @functools.cached_property
+    def stiffness(self) -> Array:
+        """(cells,): |A|, the largest entry on each cell."""
+        return self.diffusion.values.max(axis=(1, 2)) * self.space.backend.xp.ones(
+            self.space.cell_count
+        )
+
     def constants(self, names: str) -> dict[str, int]:
-        return {name: self._constants[name] for name in names.split()}
+        return {name: self.all_constants[name] for name in names.split()}
 
     def loads(self, out: Array) -> None:
         """∫ f φ + F·∇φ on each cell, into `out` (cells, N)."""
@@ -111,6 +124,17 @@ def gradients_at(to_space: np.ndarray, along: np.ndarray, local: np.ndarray) -> 
     local[:, : d + 1] -= local[:, :1].copy()
     derivatives = (local @ along.reshape(-1, size).T).reshape(-1, points, d)
     return sum(derivatives[:, :, a, None] * to_space[:, None, a] for a in range(d))  # type: ignore[return-value]
+
+
+def flux_and_rest(
+    to_space: np.ndarray, values: np.ndarray, along: np.ndarray, samples: Sequence[np.ndarray],
+    rows: slice, local: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:  # fmt: skip
+    """A∇u − F (cells, Q, D) and f − b·∇u − cu (cells, Q), for array forms."""
+    a, b, c, f, flux = (part(term, rows) for term in samples)
+    gradients = gradients_at(to_space, along, local)
+    rest = f[..., 0] - np.einsum("cqx,cqx->cq", b, gradients) - c[..., 0] * (local @ values.T)
+    return diffuse(a, gradients) - flux, rest
 
 
 def pulled_back(to_space: np.ndarray, vectors: np.ndarray) -> np.ndarray:

@@ -17,7 +17,7 @@ import numpy as np
 from gpu_afem.assembly.cells import CellData, pulled_back
 from gpu_afem.assembly.sampling import Varies, diffuse, part
 from gpu_afem.backend import Array, Backend, heavy_kernel, kernel
-from gpu_afem.backend.vectors import LANES, gathered_sums, scatter_add
+from gpu_afem.backend.vectors import LANES, Scatter, gathered_sums
 from gpu_afem.spaces.geometry import batches, simplices
 from gpu_afem.spaces.lagrange import Lagrange
 from gpu_afem.spaces.reference import quadrature
@@ -77,7 +77,7 @@ def element_matrices(data: CellData, extras: list[FacetMatrices]) -> ElementMatr
     for extra in extras:
         first = (extra.cells if kind == _ALL else places[extra.cells]).astype(np.int64) * size
         columns = (first[:, None] + extra.nodes) * size
-        scatter_add(backend, stored, columns[:, :, None] + extra.nodes[:, None], extra.values)
+        Scatter(backend, columns[:, :, None] + extra.nodes[:, None]).add(stored, extra.values)
     return ElementMatrices(factors, reference, backend.to_device(places), stored, kind)
 
 

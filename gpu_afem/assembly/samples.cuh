@@ -25,3 +25,21 @@ DEVICE void gradient_at(const Simplex<D>& cell, const double* along, const doubl
     UNROLL for (int a = 0; a < D; ++a) derivative[a] += along[a * N + i] * u[i];
   cell.to_space(derivative, out);
 }
+
+// At point q: (A∇u - F)·∇λ_a for a = 1 … D into `pulled`. Returns f - b·∇u - cu.
+template <int D, int N, int Q, int DIFFUSION, int SIZE, int CONVECTION, int REACTION, int SOURCE,
+          int FLUX>
+DEVICE double flux_and_rest(const Simplex<D>& map, Index cell, int q, In<double> values,
+                            In<double> along, In<double> diffusion, In<double> convection,
+                            In<double> reaction, In<double> source, In<double> flux_source,
+                            const double* u, double* pulled) {
+  double gradient[D], flux[D];
+  gradient_at<D, N>(map, along + q * D * N, u, gradient);
+  diffuse<D, SIZE>(sample<DIFFUSION, Q, SIZE>(diffusion, cell, q), gradient, flux);
+  if (FLUX) for (int x = 0; x < D; ++x) flux[x] -= sample<FLUX, Q, D>(flux_source, cell, q)[x];
+  map.to_cell(flux, pulled);
+  double rest = *sample<SOURCE, Q, 1>(source, cell, q);
+  if (CONVECTION) rest -= inner<D>(sample<CONVECTION, Q, D>(convection, cell, q), gradient);
+  if (REACTION) rest -= *sample<REACTION, Q, 1>(reaction, cell, q) * inner<N>(values + q * N, u);
+  return rest;
+}

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import cached_property
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from gpu_afem.assembly.matrices import apply_cells, element_matrices, gather_nod
 from gpu_afem.backend import Array
 from gpu_afem.backend.vectors import dot, total
 from gpu_afem.mesh import Mesh
+from gpu_afem.mesh.topology import row_keys
 from gpu_afem.problem import Equation
 from gpu_afem.spaces.reference import quadrature
 from gpu_afem.spaces.space import Space
@@ -59,6 +61,24 @@ class System:
         if self.floating:  # what quadrature leaves of the data's mean comes off the source
             self._means = self._mean_functional()
             self.load -= self._means * total(backend, self.load[: space.vertex_count])
+
+    def data_exact_to(self, degree: int) -> CellData:
+        """The coefficients on a rule of at least this degree."""
+        return (
+            self.data if degree <= self.data.degree else CellData(self.equation, self.space, degree)
+        )
+
+    @cached_property
+    def regions(self) -> np.ndarray | None:
+        """(cells,) int32, host: equal where all coefficients are given alike; None if that is so
+        everywhere."""
+        e = self.equation
+        given = e.diffusion, e.convection, e.reaction, e.source, e.flux_source
+        choices = [term.choice for term in given if term is not None and len(term.fields) > 1]
+        if not choices:
+            return None
+        labels = np.unique(row_keys(np.column_stack(choices)), return_inverse=True)[1]
+        return self.space.grid.inherited(labels.astype(np.int32))
 
     def scratch(self, rows: int, columns: int) -> Array:
         """Work space that the phases share. Any other method of the system may overwrite it."""
@@ -117,6 +137,6 @@ class System:
     def _mean_functional(self) -> Array:
         """The vector of ∫φ / |Ω|."""
         element, to_device = self.space.element, self.backend.to_device
-        rule, volumes = quadrature(element.dimension, element.degree), self.mesh.volumes
+        rule, volumes = quadrature(element.dimension, element.degree), self.space.volumes
         means = to_device(rule.weights @ element.tabulate(rule.points)[0])
-        return self._gather(to_device(volumes / volumes.sum())[:, None] * means)
+        return self._gather((volumes / total(self.backend, volumes))[:, None] * means)

@@ -5,6 +5,7 @@
 using Index = long long;  // offsets are 64-bit, although stored indices are 32-bit
 template <class T> using In = const T* __restrict__;
 template <class T> using Out = T* __restrict__;  // may be read too; overlaps no other argument
+template <class T> using Scratch = Out<T>;       // work space, which the array form need not fill
 
 #ifdef __CUDACC__
 

@@ -42,17 +42,25 @@ def _reduce(backend: Backend, x: Array, y: Array, out: Array | None, product: bo
         product = False
 
 
-def scatter_add(backend: Backend, out: Array, indices: np.ndarray, values: Array) -> None:
-    """`out.flat[indices] += values` for host indices that may repeat.
+class Scatter:
+    """Adds values at host indices that may repeat. Those are sorted once, so this is for
+    boundary terms, not for the whole mesh."""
 
-    The indices are sorted, so this is for boundary terms, not for the whole mesh.
-    """
-    order = np.argsort(indices, axis=None, kind="stable")
-    ordered = indices.ravel()[order]
-    starts = np.flatnonzero(np.diff(ordered, prepend=-1, append=-1))
-    lists = [backend.to_device(a.astype(np.int32)) for a in (ordered[starts[:-1]], starts, order)]
-    values = backend.xp.ascontiguousarray(values)
-    backend.run(add_gathered, max(len(starts) - 1, 0), *lists, values, out)
+    def __init__(self, backend: Backend, indices: np.ndarray) -> None:
+        order = np.argsort(indices, axis=None, kind="stable")
+        ordered = indices.ravel()[order]
+        starts = np.flatnonzero(np.diff(ordered, prepend=-1, append=-1))
+        if ordered[-1] >= 2**31:
+            raise MemoryError("an array has outgrown 32-bit indices")
+        self._backend = backend
+        self._lists = [
+            backend.to_device(a.astype(np.int32)) for a in (ordered[starts[:-1]], starts, order)
+        ]
+
+    def add(self, out: Array, values: Array) -> None:
+        """`out.flat[indices] += values`."""
+        values = self._backend.xp.ascontiguousarray(values)
+        self._backend.run(add_gathered, len(self._lists[0]), *self._lists, values, out)
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ _STOPS = {
     "max_dofs": "the number of unknowns has reached its limit",
     "max_levels": "the number of levels has reached its limit",
     "zero_estimate": "the estimate is zero up to rounding",
+    "nothing_marked": "no cell was marked",
     "float64_limit": "cells have reached the resolution of float64",
     "out_of_memory": "the next level does not fit in memory",
 }
@@ -85,6 +86,15 @@ class Report(logging.Handler):
         self.say(
             f"observed rate in the unknowns: {seen or 'too few levels'} (optimal {optimal:.2f})"
         )
+
+    def bounds(self, result: Result) -> None:
+        self.doing("bounding the error")
+        if result.bounds is None:
+            self.say("no bounds: the problem is not symmetric and definite")
+            return
+        self.say("the energy error lies between {:.3e} and {:.3e}".format(*result.bounds))
+        for caveat in result.bounds.caveats:
+            self.say(f"  {caveat}")
 
     def _warn(self, message: Warning | str, *_: Any, **__: Any) -> None:
         self._errors.print(f"warning: {message}", style="yellow")

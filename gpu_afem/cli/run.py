@@ -33,9 +33,12 @@ def run(
     force: Annotated[bool, Option("--force", help="Overwrite those files.")] = False,
     element: Annotated[str, Option(help=", ".join(ELEMENTS))] = "lagrange",
     estimator: Annotated[str, Option(help=", ".join(ESTIMATORS))] = "residual",
+    record: Annotated[
+        list[str] | None, Option(help="Another estimator to record; repeatable.")
+    ] = None,
     solver: Annotated[str, Option(help=", ".join(SOLVERS))] = "auto",
     marking: Annotated[str, Option(help=", ".join(MARKERS))] = "doerfler",
-    theta: Annotated[float, Option(help="Share of the squared estimate to mark.")] = 0.5,
+    theta: Annotated[float, Option(help="The marking's parameter, in (0, 1].")] = 0.5,
     lam: Annotated[float | None, Option(help="Solver tolerance, relative to the estimate.")] = None,
     refinement: Annotated[str, Option(help=", ".join(("auto", *RULES)))] = "auto",
     backend: Annotated[str | None, Option(help="auto, cupy, cupy:N, native, numpy")] = None,
@@ -44,7 +47,7 @@ def run(
     options = Options(
         degree=degree, tol=tol, max_dofs=max_dofs, max_levels=max_levels, element=element,
         estimator=estimator, solver=solver, marking=marking, theta=theta, lam=lam,
-        refinement=refinement, backend=backend,
+        refinement=refinement, backend=backend, record=record,
     )  # fmt: skip
     if out is not None:
         _check_folder(out, force)
@@ -89,6 +92,8 @@ def _check_folder(out: Path, force: bool) -> None:
 
 def _finish(result: Result, out: Path | None, report: Report) -> None:
     report.summary(result)
+    if "flux" in result._estimate.parts and result.stop_reason != "out_of_memory":
+        report.bounds(result)
     if out is not None:
         for name in _OUTPUTS:
             report.doing(f"writing {out / name}")

@@ -17,11 +17,18 @@ Indicate = Callable[[Array], Mapping[str, Array]]
 
 @runtime_checkable
 class Estimator(Protocol):
+    """Besides `prepare`, it may have:
+
+    check(problem, degree)  raises InputError before the run, if it does not apply
+    weighted                True if η has the units of the energy norm; else those of A∇u
+    refinement              the rule that it needs
+    """
+
     def prepare(self, system: System) -> Indicate:
         """Do the work that depends on the level alone, and return the rest as a function.
 
         That function maps an iterate to named parts: new backend arrays with one non-negative
-        number per cell, which add up to η_T².
+        number per cell, which add up to η_T². If they combine otherwise, the part "total" is η_T².
         """
 
 
@@ -29,6 +36,7 @@ class Estimator(Protocol):
 class Estimate:
     parts: Mapping[str, Array]  # squared, per cell
     total: float  # η
+    summands: tuple[Array, ...]  # of η_T²
 
     @classmethod
     def of(cls, parts: Mapping[str, Array], system: System) -> Estimate:
@@ -39,12 +47,13 @@ class Estimate:
         ):  # fmt: skip
             raise InputError(f"an estimator must give a dict of float64 arrays of shape {shape}")
         parts = {name: backend.xp.ascontiguousarray(part) for name, part in parts.items()}
-        square = scalar(backend, sum(total(backend, part) for part in parts.values()))
+        summands = (parts.pop("total"),) if "total" in parts else tuple(parts.values())
+        square = scalar(backend, sum(total(backend, part) for part in summands))
         if not 0 <= square < math.inf:
             raise SolverError(f"the squared estimate is {square}; check the units of the data")
-        return cls(parts, math.sqrt(square))
+        return cls(parts, math.sqrt(square), summands)
 
     def squares(self) -> Array:
         """η_T². Not kept, because every result that is alive would hold a copy."""
-        first, *others = self.parts.values()
+        first, *others = self.summands
         return sum(others, start=first)

@@ -18,7 +18,10 @@ _FACES = ((0, 1, 3), (2, 3, 1), (0, 3, 2), (0, 2, 1))
 
 
 def write_vtu(result: Result, path: Path) -> None:
-    """Point data `u`; cell data `indicator`, and `material`, a place in `mesh.materials` or -1."""
+    """Point data `u`; cell data `indicator`, and `material`, a place in `mesh.materials` or -1.
+
+    After the equilibrated estimator, also the `flux` at the centroids.
+    """
     import meshio
 
     u, grid = result.u, result.mesh._grid
@@ -44,6 +47,10 @@ def write_vtu(result: Result, path: Path) -> None:
         materials[members] = number
     kind = (_LINEAR if element.degree == 1 else _HIGHER)[d - 1]
     cell_data = {"indicator": [result.indicators], "material": [grid.inherited(materials)]}
+    if "flux" in result._estimate.parts:
+        middles = np.full((len(dofs), d + 1), 1 / (d + 1))
+        vectors = result.flux._values(np.arange(len(dofs)), middles)
+        cell_data["flux"] = [np.pad(vectors, ((0, 0), (0, 3 - d)))]
     meshio.vtu.write(path, meshio.Mesh(points, [(kind, cells)], {"u": values}, cell_data))
 
 

@@ -87,7 +87,8 @@ def _show(axes: Axes, image: np.ndarray, raster: Raster, label: str, **style: An
 def _convergence(axes: Axes, result: Result) -> None:
     history = result.history
     axes.set(title="convergence", xlabel="unknowns")
-    for column, style in (("estimate", "o-"), ("error", "s-")):
+    recorded = [c for c in history if c.startswith("estimate_") and c != "estimate_seconds"]
+    for column, style in (("estimate", "o-"), ("error", "s-"), *((c, "--") for c in recorded)):
         known = (history["dofs"] > 0) & (history[column] > 0)
         rate = observed_rate(history, column)
         if known.any():

@@ -2,13 +2,18 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator
 from typing import Protocol, runtime_checkable
 
 from gpu_afem.assembly.system import System
 from gpu_afem.backend import Array
+from gpu_afem.errors import SolverError
 from gpu_afem.solvers.descent import PCG
 from gpu_afem.solvers.direct import Direct
+from gpu_afem.solvers.multigrid import Hierarchy
+
+MOST_STEPS = 1000
 
 
 @runtime_checkable
@@ -21,9 +26,20 @@ class Solver(Protocol):
 class Automatic:
     """`solver="auto"`: `pcg` for a symmetric definite problem, else `direct`."""
 
-    def __init__(self) -> None:
+    def __init__(self, hierarchy: Hierarchy | None = None) -> None:
         self._iterative = PCG()
+        self._iterative._hierarchy = hierarchy or Hierarchy()
 
     def steps(self, system: System, u: Array) -> Iterator[tuple[Array, float]]:
         solver: Solver = self._iterative if system.definite else Direct()
         return solver.steps(system, u)
+
+
+def converge(solver: Solver, system: System, u: Array, share: float) -> Array:
+    """Step until an update is at most this share of the largest."""
+    largest = 0.0
+    for iterate, update in itertools.islice(solver.steps(system, u), MOST_STEPS):
+        largest = max(largest, update)
+        if update <= share * largest:
+            return iterate
+    raise SolverError(f"the solver stalled after {MOST_STEPS} steps")

@@ -10,6 +10,7 @@ positive definite, so plain CG can use it, and it needs no reduction.
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
 
 import numpy as np
@@ -38,19 +39,22 @@ class Hierarchy:
         self._levels: list[Level] = []
         self._last: object = None
 
-    def cycle(self, system: System) -> Cycle:
-        """Add the system's level, and return the cycle for it."""
-        transfer = system.transfer
-        if (
-            transfer
-            and transfer.coarse is self._last
-            and system.space.vertex_count > _RESTART_UP_TO
-        ):
-            self._levels.append(Level(system, transfer))
+    def add(self, system: System) -> None:
+        transfer, is_small = system.transfer, system.space.vertex_count <= _RESTART_UP_TO
+        if transfer and transfer.coarse is self._last and not is_small:
+            self._levels = [*self._levels, Level(system, transfer)]
         else:
             self._coarse, self._levels = _coarse_solver(system), []
         self._last = system.space.token
-        linear = _linear_cycle(system, self._coarse, list(self._levels))
+
+    def branch(self) -> Hierarchy:
+        """One that shares these levels, and may go on differently."""
+        return copy.copy(self)
+
+    def cycle(self, system: System) -> Cycle:
+        """Add the system's level, and return the cycle for it."""
+        self.add(system)
+        linear = _linear_cycle(system, self._coarse, self._levels)
         return linear if system.space.element.degree == 1 else _high_order_cycle(system, linear)
 
 

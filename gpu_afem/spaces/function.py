@@ -1,4 +1,4 @@
-"""A finite element function that users can evaluate."""
+"""Finite element functions that users can evaluate."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ from gpu_afem.backend import Array
 from gpu_afem.errors import InputError, place
 from gpu_afem.mesh.locate import Locator
 from gpu_afem.spaces.geometry import batches, simplices
+from gpu_afem.spaces.raviart_thomas import RaviartThomas
 from gpu_afem.spaces.space import Space
 
 
@@ -82,3 +83,28 @@ class Function:
         if (cells < 0).any():
             raise InputError(f"the point {place(flat[cells.argmin()])} is outside the mesh")
         return x.shape[:-1], cells, coordinates
+
+
+class Flux:
+    """A Raviart–Thomas field on the mesh of a solution, callable like it."""
+
+    def __init__(self, u: Function, element: RaviartThomas, coefficients: np.ndarray) -> None:
+        self._u, self._element, self._coefficients = u, element, coefficients
+
+    def __call__(self, points: ArrayLike) -> np.ndarray:
+        """The vectors (…, d) at points (…, d)."""
+        shape, cells, coordinates = self._u._locate(points)
+        return self._values(cells, coordinates).reshape(*shape, self._element.dimension)
+
+    def _values(self, cells: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
+        grid, vectors = self._u._grid, np.empty((len(cells), self._element.dimension))
+        for rows in batches(len(cells), self._coefficients.shape[1]):
+            corners = grid.cells[cells[rows]]
+            along = (
+                self._element.tabulate(coordinates[rows]) @ self._coefficients[cells[rows], :, None]
+            )
+            edges = grid.points[corners[:, 1:]] - grid.points[corners[:, :1]]
+            vectors[rows] = (along * edges).sum(axis=1) / simplices(grid.points, corners)[0][
+                :, None
+            ]
+        return vectors

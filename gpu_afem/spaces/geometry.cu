@@ -1,3 +1,19 @@
+#include "spaces/geometry.cuh"
+
+template <int D> KERNEL cell_volumes(Index cell, In<double> points, In<int> cells, Out<double> out) {
+  out[cell] = simplex<D>(points, cells, cell).volume;
+}
+
+// out[cell][i]: the gradient of barycentric coordinate i.
+template <int D> KERNEL cell_gradients(Index cell, In<double> points, In<int> cells, Out<double> out) {
+  const Simplex<D> map = simplex<D>(points, cells, cell);
+  UNROLL for (int x = 0; x < D; ++x) {
+    double first = 0;
+    UNROLL for (int a = 0; a < D; ++a) first -= out[(cell * (D + 1) + a + 1) * D + x] = map.gradient[a][x];
+    out[cell * (D + 1) * D + x] = first;
+  }
+}
+
 // out[x][item][q]: coordinate x of quadrature point q in the chosen cells.
 template <int D, int Q>
 KERNEL map_points(Index item, Index items, In<int> chosen, In<double> points, In<int> cells,

@@ -27,19 +27,44 @@ template <int D> DEVICE double inner(const double* v, const double* w) {
   return sum;
 }
 
+template <int D> DEVICE void cofactors(const double (&m)[D][D], double (&out)[D][D]) {
+  UNROLL for (int a = 0; a < D; ++a)
+    UNROLL for (int x = 0; x < D; ++x) {
+      const int b = (a + 1) % D, c = (a + 2) % D, y = (x + 1) % D, z = (x + 2) % D;
+      out[a][x] = D == 1   ? 1
+                  : D == 2 ? (a == x ? m[b][y] : -m[b][y])
+                           : m[b][y] * m[c][z] - m[b][z] * m[c][y];
+    }
+}
+
+template <int D> DEVICE double mesh_size(double volume) {
+  return D == 1 ? volume : D == 2 ? sqrt(volume) : cbrt(volume);
+}
+
+template <int D> DEVICE double squared_distance(const double* v, const double* w) {
+  double sum = 0;
+  UNROLL for (int x = 0; x < D; ++x) sum += (v[x] - w[x]) * (v[x] - w[x]);
+  return sum;
+}
+
+template <int D> DEVICE double squared_diameter(In<double> points, In<int> cells, Index cell) {
+  const int* vertex = cells + cell * (D + 1);
+  double longest = 0;
+  UNROLL for (int i = 0; i < D; ++i)
+    UNROLL for (int j = i + 1; j <= D; ++j) {
+      const double square = squared_distance<D>(points + Index(vertex[i]) * D, points + Index(vertex[j]) * D);
+      longest = square > longest ? square : longest;
+    }
+  return longest;
+}
+
 template <int D> DEVICE Simplex<D> simplex(In<double> points, In<int> cells, Index cell) {
   const int* vertex = cells + cell * (D + 1);
   double edge[D][D], cofactor[D][D];
   UNROLL for (int a = 0; a < D; ++a)
     UNROLL for (int x = 0; x < D; ++x)
       edge[a][x] = points[Index(vertex[a + 1]) * D + x] - points[Index(vertex[0]) * D + x];
-  UNROLL for (int a = 0; a < D; ++a)
-    UNROLL for (int x = 0; x < D; ++x) {
-      const int b = (a + 1) % D, c = (a + 2) % D, y = (x + 1) % D, z = (x + 2) % D;
-      cofactor[a][x] = D == 1   ? 1
-                       : D == 2 ? (a == x ? edge[b][y] : -edge[b][y])
-                                : edge[b][y] * edge[c][z] - edge[b][z] * edge[c][y];
-    }
+  cofactors<D>(edge, cofactor);
   const double determinant = inner<D>(edge[0], cofactor[0]), inverse = 1 / determinant;
   Simplex<D> result;
   result.volume = fabs(determinant) * (D == 1 ? 1 : D == 2 ? 0.5 : 1.0 / 6);

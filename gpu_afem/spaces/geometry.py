@@ -23,10 +23,31 @@ def simplices(points: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.nda
     return np.abs(determinants) / math.factorial(d), cofactors / determinants[:, None, None]
 
 
+def diameters(points: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """The largest distance within each row of vertices."""
+    x = points[rows]
+    squares = [
+        ((x[:, i + 1 :] - x[:, i, None]) ** 2).sum(axis=2).max(axis=1)
+        for i in range(rows.shape[1] - 1)
+    ]
+    return np.sqrt(np.max(squares, axis=0))
+
+
 def batches(count: int, width: int, budget: int = 1 << 18) -> Iterator[slice]:
     """Slices of `count` items, so that `width` values for each item stay within `budget`."""
     step = max(1, budget // width)
     return (slice(first, min(first + step, count)) for first in range(0, count, step))
+
+
+@kernel
+def cell_volumes(count: int, points: Array, cells: Array, out: Array, *, D: int) -> None:
+    out[:] = simplices(points, cells)[0]
+
+
+@kernel
+def cell_gradients(count: int, points: Array, cells: Array, out: Array, *, D: int) -> None:
+    out[:, 1:] = simplices(points, cells)[1]
+    out[:, 0] = -out[:, 1:].sum(axis=1)
 
 
 @kernel

@@ -9,12 +9,14 @@ import numpy as np
 
 from gpu_afem.backend import Array, kernel
 from gpu_afem.mesh.compiled import compiled, constant
+from gpu_afem.mesh.grid import Grid
 from gpu_afem.mesh.refinement import Refinement
-from gpu_afem.mesh.rules import descendant
+from gpu_afem.mesh.rules import Path, descendant
 from gpu_afem.spaces.geometry import batches
 from gpu_afem.spaces.lagrange import Lagrange
 from gpu_afem.spaces.space import Space
 
+Descent = tuple[int, Path]  # the coarse cell's generation modulo d, and the way down
 u32 = np.uint32
 
 
@@ -52,25 +54,50 @@ def prolong(
         new, width = vertices.sources.shape
         backend.run(prolong_vertices, new, old, vertices.sources, vertices.weights, out, W=width)
         return out
-    parents, codes = (np.empty(fine.cell_count, np.int32) for _ in range(2))
-    generations = coarse.grid.generations, fine.grid.generations
-    _trace_descent(element.dimension, refinement.child_starts, *generations, parents, codes)
-    present = np.bincount(codes) > 0  # a refinement goes only a few generations deep
-    matrices = np.array([_embedding(element, code) for code in np.flatnonzero(present).tolist()])
-    kinds = (np.cumsum(present, dtype=np.int32) - 1)[codes]
-    backend.run(
-        prolong_nodes, fine.size - old, old, fine.device.starts, fine.device.slots,
-        *map(backend.to_device, (parents, kinds, matrices)), coarse.device.dofs, u, out,
-        N=element.size,
-    )  # fmt: skip
+    parents, kinds, present = descents(coarse.grid, refinement)
+    matrices = np.array([embedding(element, descent) for descent in present])
+    _fill_nodes(fine, old, parents, kinds, matrices, coarse.device.dofs, u, out)
     return out
 
 
+def raise_degree(element: Lagrange, dofs: np.ndarray, u: Array, higher: Space) -> Array:
+    """The coefficients in `higher` of a function of a lower degree on the same mesh."""
+    matrix = higher.element.from_values @ element.tabulate(higher.element.nodes)[0]
+    matrix[element.dimension + 1 :, : element.dimension + 1] = 0
+    cells, out = np.arange(higher.cell_count, dtype=np.int32), higher.backend.xp.empty(higher.size)
+    _fill_nodes(higher, 0, cells, 0 * cells, matrix[None], higher.backend.to_device(dofs), u, out)
+    return out
+
+
+def _fill_nodes(
+    space: Space, first: int, parents: np.ndarray, kinds: np.ndarray, matrices: np.ndarray,
+    dofs: Array, u: Array, out: Array,
+) -> None:  # fmt: skip
+    """From `first` on, each node takes a row of its cell's matrix times u on that cell's parent."""
+    space.backend.run(
+        prolong_nodes, space.size - first, first, space.device.starts, space.device.slots,
+        *map(space.backend.to_device, (parents, kinds, matrices)), dofs, u, out,
+        N=matrices.shape[1], C=matrices.shape[2],
+    )  # fmt: skip
+
+
+def descents(coarse: Grid, refinement: Refinement) -> tuple[np.ndarray, np.ndarray, list[Descent]]:
+    """For each fine cell its coarse cell and its kind, and what each kind stands for."""
+    d, fine = coarse.dimension, refinement.fine
+    parents, codes = (np.empty(len(fine.cells), np.int32) for _ in range(2))
+    _trace_descent(d, refinement.child_starts, coarse.generations, fine.generations, parents, codes)
+    present = np.bincount(codes) > 0  # a refinement goes only a few generations deep
+    kinds = [
+        (code % d, tuple(map(int, f"{code // d:b}"[1:])))
+        for code in np.flatnonzero(present).tolist()
+    ]
+    return parents, (np.cumsum(present, dtype=np.int32) - 1)[codes], kinds
+
+
 @functools.lru_cache(maxsize=4096)
-def _embedding(element: Lagrange, code: int) -> np.ndarray:
-    """From a cell's coefficients to those of the descendant that `_trace_descent` coded."""
-    descent, generation = divmod(code, element.dimension)
-    path = tuple(int(bit) for bit in f"{descent:b}"[1:])
+def embedding(element: Lagrange, descent: Descent) -> np.ndarray:
+    """From a cell's coefficients to those of a descendant."""
+    generation, path = descent
     if not path:
         return np.eye(element.size)
     nodes = element.nodes @ descendant(element.dimension, generation, path)
@@ -136,7 +163,7 @@ def prolong_vertices(
 @kernel
 def prolong_nodes(
     count: int, old: int, starts: Array, slots: Array, parents: Array, kinds: Array,
-    matrices: Array, coarse_dofs: Array, coarse: Array, fine: Array, *, N: int,
+    matrices: Array, coarse_dofs: Array, coarse: Array, fine: Array, *, N: int, C: int,
 ) -> None:  # fmt: skip
     for rows in batches(count, N):
         cells, nodes = np.divmod(slots[starts[old:][rows]], N)

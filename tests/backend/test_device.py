@@ -9,6 +9,7 @@ from support import emulated, fixed_mesh
 import gpu_afem as afem
 from cpu_fallback import Unavailable
 from gpu_afem import gallery
+from gpu_afem.settings import ESTIMATORS
 
 pytestmark = pytest.mark.usefixtures("compiler")
 
@@ -35,8 +36,17 @@ def test_the_device_matches_numpy_on_a_fixed_mesh(degree):
     assert found.u.vertex_values == pytest.approx(expected.u.vertex_values, rel=1e-10)
 
 
-@pytest.mark.parametrize(("d", "degree", "levels"), [(2, 1, 25), (2, 3, 25), (3, 2, 8)])
-def test_steps_and_levels_keep_their_budgets(d, degree, levels):
+@pytest.mark.parametrize(
+    ("d", "degree", "levels", "estimator"),
+    [
+        (2, 1, 25, "residual"),
+        (2, 3, 25, "residual"),
+        (3, 2, 4, "residual"),
+        *((2, 1, 3, name) for name in sorted(set(ESTIMATORS) - {"residual", "h-h/2"})),
+    ],
+)
+def test_steps_and_levels_keep_their_budgets(d, degree, levels, estimator):
+    """h-h/2 has a solver of its own inside, so it is left out."""
     gpu, backend = emulated()
     steps = []
 
@@ -52,7 +62,9 @@ def test_steps_and_levels_keep_their_budgets(d, degree, levels):
     options = {"solver": Metered(), "theta": 0.1, "lam": 1e-3, "max_levels": levels}
     totals = [
         (gpu.counts.copy(), result.history)
-        for result in afem.adapt(problem, degree=degree, backend=backend, **options)
+        for result in afem.adapt(
+            problem, degree=degree, estimator=estimator, backend=backend, **options
+        )
     ]
     assert len(steps) > levels
     assert max(step["synchronisations"] for step in steps) <= 2

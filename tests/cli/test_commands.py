@@ -54,6 +54,14 @@ def test_bad_input_gets_one_plain_line(command, arguments, cause):
     assert "\n" not in message
 
 
+def test_the_equilibrated_estimator_ends_with_bounds(command):
+    shown = command(
+        "run", "lshape", "--estimator", "equilibrated", "--tol", 0.05, "--record", "zz"
+    )[1]
+    lower, upper = map(float, shown.split("lies between")[1].split("and"))
+    assert lower < float(shown.split("\nstopped")[0].split()[-2]) < upper <= 0.05
+
+
 def test_an_interrupted_run_keeps_its_finished_levels(command, monkeypatch, tmp_path):
     def interrupt(self, result):
         if result.dofs > 100:

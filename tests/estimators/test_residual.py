@@ -1,7 +1,7 @@
 """The boundary terms, by hand. `test_galerkin` holds the other terms to an independent program."""
 
 import pytest
-from support import Idle
+from support import SQUARE, Idle
 
 import gpu_afem as afem
 
@@ -36,3 +36,13 @@ def test_the_dirichlet_term_in_3d(backend):
         [[0, 0, 0], [1, 0, 0], [0, 1, 0], [0, 0, 6]], [[0, 1, 2, 3]], {"z": [[0, 1, 2]]}
     )
     assert squared_parts(backend, mesh, dirichlet={"z": "x * y"}) == pytest.approx((0, 1 / 6))
+
+
+def test_the_variants_scale_each_term(backend):
+    """u = x on two triangles with A = 2 and 8: the jump on the diagonal is 6 / √2."""
+    mesh = afem.Mesh(*SQUARE, materials={"soft": [0], "stiff": [1]})
+    problem = afem.Problem(mesh, diffusion={"soft": 2, "stiff": 8}, source=3, dirichlet="x")
+    estimator = afem.estimators.Residual(diameter=True, weighted=True)
+    parts = afem.solve(problem, estimator=estimator, max_levels=1, backend=backend).parts
+    assert parts["volume"] ** 2 == pytest.approx([9 / 2, 9 / 8])
+    assert parts["facets"] ** 2 == pytest.approx([2 * 18 / 8] * 2)

@@ -60,6 +60,12 @@ def test_the_vtu_numbers_each_cell_by_its_smallest_material(tmp_path):
     ).all()
 
 
+def test_the_vtu_has_the_equilibrated_flux(tmp_path):
+    problem = afem.Problem(random_mesh(2, 0), diffusion=3, dirichlet="x - 2*y")
+    afem.solve(problem, estimator="equilibrated").write(tmp_path / "u.vtu")
+    assert np.allclose(meshio.read(tmp_path / "u.vtu").cell_data["flux"][0], [-3, 6, 0])
+
+
 def test_the_csv_holds_the_history_exactly_and_no_nan(tmp_path):
     result = solved(2, 1)
     result.write(tmp_path / "history.csv")

@@ -1,9 +1,9 @@
-// The residual estimator. residual.py explains the method and the tables.
+// The residuals of the strong form. strong_form.py explains the method and the tables.
 
 #include "assembly/samples.cuh"
 
 template <int D, int N, int Q, int M, int F, int DIFFUSION, int SIZE, int CONVECTION, int REACTION,
-          int SOURCE, int FLUX>
+          int SOURCE, int FLUX, int POINTWISE, int DIAMETER>
 KERNEL cell_residuals(Index cell, In<double> points, In<int> cells, In<int> dofs,
                       In<double> weights, In<double> values, In<double> along, In<double> project,
                       In<double> differentiate, In<double> to_facets, In<double> diffusion,
@@ -15,28 +15,24 @@ KERNEL cell_residuals(Index cell, In<double> points, In<int> cells, In<int> dofs
   for (int i = 0; i < N; ++i) local[i] = u[dofs[cell * N + i]];
 
   NO_UNROLL for (int q = 0; q < Q; ++q) {
-    double gradient[D], flux[D], pulled[D];
-    gradient_at<D, N>(map, along + q * D * N, local, gradient);
-    diffuse<D, SIZE>(sample<DIFFUSION, Q, SIZE>(diffusion, cell, q), gradient, flux);
-    if (FLUX) for (int x = 0; x < D; ++x) flux[x] -= sample<FLUX, Q, D>(flux_source, cell, q)[x];
-    map.to_cell(flux, pulled);
+    double pulled[D];
+    rest[q] = flux_and_rest<D, N, Q, DIFFUSION, SIZE, CONVECTION, REACTION, SOURCE, FLUX>(
+        map, cell, q, values, along, diffusion, convection, reaction, source, flux_source, local, pulled);
     UNROLL for (int a = 0; a < D; ++a)
       for (int m = 0; m < M; ++m) modes[a][m] += project[q * M + m] * pulled[a];
-    rest[q] = *sample<SOURCE, Q, 1>(source, cell, q);
-    if (CONVECTION) rest[q] -= inner<D>(sample<CONVECTION, Q, D>(convection, cell, q), gradient);
-    if (REACTION) rest[q] -= *sample<REACTION, Q, 1>(reaction, cell, q) * inner<N>(values + q * N, local);
   }
 
-  const double h = D == 1 ? map.volume : D == 2 ? sqrt(map.volume) : cbrt(map.volume);
+  const double h = DIAMETER ? sqrt(squared_diameter<D>(points, cells, cell)) : mesh_size<D>(map.volume);
   double square = 0;
   NO_UNROLL for (int q = 0; q < Q; ++q) {
     double residual = rest[q];
     if (M > 1)
       UNROLL for (int a = 0; a < D; ++a) residual += inner<M>(differentiate + (q * D + a) * M, modes[a]);
+    if (POINTWISE) volume[cell * Q + q] = residual;
     square += weights[q] * (h * residual) * (h * residual);
   }
   sizes[cell] = h;
-  volume[cell] = map.volume * square;
+  if (!POINTWISE) volume[cell] = map.volume * square;
 
   // Facet i has the outer normal -∇λ_i / |∇λ_i| and the area D |T| |∇λ_i|; ∇λ_0 = -Σ ∇λ_a.
   constexpr int CODES = 1 << (D * (D - 1) / 2);
@@ -57,17 +53,21 @@ KERNEL cell_residuals(Index cell, In<double> points, In<int> cells, In<int> dofs
 }
 
 // `out` holds the sizes h on entry.
-template <int D, int F>
+template <int D, int F, int WEIGHTED, int REGIONS>
 KERNEL facet_residuals(Index cell, In<int> twins, In<double> traces, In<double> boundary,
-                       Out<double> out) {
+                       In<double> stiffness, In<int> regions, Out<double> out) {
   double sum = 0;
   UNROLL for (int facet = 0; facet <= D; ++facet) {
     const Index slot = cell * (D + 1) + facet, twin = twins[slot];
-    if (twin < 0) sum += boundary[-1 - twin];
-    else for (int f = 0; f < F; ++f) {
-      const double jump = traces[slot * F + f] + traces[twin * F + f];
-      sum += jump * jump;
-    }
+    const Index other = twin < 0 ? cell : twin / (D + 1);
+    double square = twin < 0 ? boundary[-1 - twin] : 0;
+    if (twin >= 0 && (!REGIONS || regions[cell] != regions[other]))
+      for (int f = 0; f < F; ++f) {
+        const double jump = traces[slot * F + f] + traces[twin * F + f];
+        square += jump * jump;
+      }
+    if (WEIGHTED) square /= stiffness[cell] > stiffness[other] ? stiffness[cell] : stiffness[other];
+    sum += square;
   }
   out[cell] *= sum;
 }

@@ -1,0 +1,125 @@
+"""Guaranteed bounds for the error e = u − v of any iterate v, in the norm a(e, e)^½.
+
+Upper. A few more solver steps give w = v + δ, and a(e, e) = a(u − w, u − w) + 2 R_w(δ) + a(δ, δ)
+for the residual R_w. The equilibrated flux bounds the first term, but for what is left of the
+algebraic residual: a defect in each cell's balance. That is carried to the Dirichlet boundary by
+one more explicit flux, along a tree of cells. So no constant is estimated anywhere.
+
+Lower. R_v(δ) / a(δ, δ)^½ is below the error for every δ. A δ of degree p + 1 comes close.
+"""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from gpu_afem.assembly.cells import EXACT_UP_TO
+from gpu_afem.assembly.system import System
+from gpu_afem.backend import Array
+from gpu_afem.backend.vectors import dot, scalar, total
+from gpu_afem.coefficients import Coefficient, Field
+from gpu_afem.errors import InputError
+from gpu_afem.estimators.boundary_terms import dirichlet_terms, is_interpolated
+from gpu_afem.estimators.drainage import drained_norm
+from gpu_afem.estimators.equilibrated import HIGHEST_ORDER
+from gpu_afem.estimators.equilibration import Equilibration
+from gpu_afem.solvers.choice import Automatic, converge
+from gpu_afem.spaces.function import Flux, Function
+from gpu_afem.spaces.lagrange import lagrange
+from gpu_afem.spaces.space import Space
+from gpu_afem.spaces.transfer import raise_degree
+
+
+class Bounds(tuple[float, float]):
+    """(lower, upper). `caveats` names each assumption that fails; with none, both are proved."""
+
+    caveats: tuple[str, ...] = ()
+
+
+class Certificate:
+    """What can be proved of one iterate. Each part is computed on demand, from a system of its
+    own, so that a result need not keep its level's memory."""
+
+    def __init__(self, system: System, u: Function, order: int | None) -> None:
+        self._equation, self._u, self.applies = system.equation, u, system.definite
+        self._order = int(order or u.degree)
+        self._caveats = _caveats(system)
+
+    @cached_property
+    def bounds(self) -> Bounds | None:
+        if not self.applies:
+            return None
+        with self._u._backend.active():
+            upper = self.upper
+            bounds = Bounds((self._lower(), upper))
+        bounds.caveats = self._caveats
+        return bounds
+
+    @cached_property
+    def upper(self) -> float:
+        system, v = self._system(self._u.degree), self._u._on_device
+        backend, sqrt = system.backend, system.backend.xp.sqrt
+        w = converge(Automatic(), system, v.copy(), 1e-7)
+        errors, oscillations, kept = self._equilibration(system)(w, keep=True)
+        balanced = scalar(backend, total(backend, (sqrt(errors) + sqrt(oscillations)) ** 2))
+        drained = drained_norm(system, backend.to_host(kept[:, -1]))
+        gain, energy = _tested(system, w, w - v)
+        data = sum(scalar(backend, total(backend, t)) for t in dirichlet_terms(system)(w).values())
+        return math.sqrt(max((math.sqrt(balanced) + drained) ** 2 + 2 * gain + energy + data, 0.0))
+
+    @cached_property
+    def flux(self) -> Flux:
+        with self._u._backend.active():
+            system = self._system(self._u.degree)
+            equilibrate = self._equilibration(system)
+            kept = system.backend.to_host(equilibrate(self._u._on_device, keep=True).kept)
+        return Flux(self._u, equilibrate.element, kept[:, :-1])
+
+    def _lower(self) -> float:
+        system = self._system(self._u.degree + 1)
+        v = raise_degree(self._u._element, self._u._dofs, self._u._on_device, system.space)
+        gain, energy = _tested(system, v, converge(Automatic(), system, v.copy(), 0.02) - v)
+        return max(gain, 0.0) / math.sqrt(energy) if energy > 0 else 0.0
+
+    def _system(self, degree: int) -> System:
+        grid = self._u._grid
+        space = Space(grid, lagrange(grid.dimension, degree), self._u._backend)
+        return System(self._equation, space, None)
+
+    def _equilibration(self, system: System) -> Equilibration:
+        if self._order > (highest := HIGHEST_ORDER[system.mesh.dimension]):
+            raise InputError(f"bounds and flux are available up to degree {highest} only")
+        return Equilibration(system, self._order)
+
+
+def _tested(system: System, u: Array, delta: Array) -> tuple[float, float]:
+    """R_u(δ) and a(δ, δ)."""
+    backend = system.backend
+    gain = scalar(backend, dot(backend, system.residual(u), delta))
+    return gain, scalar(backend, dot(backend, system.apply(delta), delta))
+
+
+def _caveats(system: System) -> tuple[str, ...]:
+    equation = system.equation
+    caveats = []
+    if any(map(is_interpolated, system.boundary)):
+        caveats.append(
+            "The Dirichlet data are interpolated. The upper bound is proved for the interpolated "
+            "data, and adds an estimate of the rest."
+        )
+    data: list[Coefficient | Field | None] = [
+        equation.reaction,
+        equation.source,
+        equation.flux_source,
+    ]
+    for condition in equation.conditions:
+        data += [] if condition.fixed else [condition.value, condition.alpha]
+    degrees = np.array([d.degree for d in data if d is not None], float)
+    if equation.diffusion.degree != 0 or not (degrees <= EXACT_UP_TO).all():
+        caveats.append(
+            "Quadrature does not integrate these data exactly. Both bounds hold up to its error, "
+            "which is of higher order once the mesh resolves the data."
+        )
+    return tuple(caveats)

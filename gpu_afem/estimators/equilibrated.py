@@ -1,0 +1,48 @@
+"""The equilibrated flux estimator (Dadic 2025, (5.51) and Remark 5.15):
+
+η_T = ‖A^(−½)(σ + A∇u − F)‖_T + diam(T)/π |A⁻¹|^½ ‖(1 − Π)(f − b·∇u − cu)‖_T + Neumann data
+      part "flux"                part "oscillation"
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from gpu_afem.assembly.system import System
+from gpu_afem.backend import Array
+from gpu_afem.errors import InputError
+from gpu_afem.estimators.boundary_terms import dirichlet_terms
+from gpu_afem.estimators.equilibration import Equilibration
+from gpu_afem.estimators.estimate import Indicate
+from gpu_afem.problem import Problem
+
+HIGHEST_ORDER = {1: 30, 2: 15, 3: 4}  # in 3D, a patch of order 4 has a thousand unknowns
+
+
+@dataclass(frozen=True)
+class Equilibrated:
+    """`estimator="equilibrated"`: close to the true error, and `tol` is then guaranteed.
+
+    order  q ≥ p, of the Raviart–Thomas fields; by default p
+    """
+
+    order: int | None = None
+    weighted = True
+
+    def check(self, problem: Problem, degree: int) -> None:
+        highest = HIGHEST_ORDER[problem.mesh.dimension]
+        if (degree if self.order is None else self.order) not in range(degree, highest + 1):
+            raise InputError(
+                f"the equilibrated flux needs an order from the degree, {degree}, up to {highest}"
+            )
+
+    def prepare(self, system: System) -> Indicate:
+        equilibrate = Equilibration(system, int(self.order or system.space.element.degree))
+        boundary, sqrt = dirichlet_terms(system), system.backend.xp.sqrt
+
+        def indicate(u: Array) -> dict[str, Array]:
+            (flux, oscillation, _), others = equilibrate(u), boundary(u)
+            total = sum(others.values(), start=(sqrt(flux) + sqrt(oscillation)) ** 2)
+            return {"flux": flux, "oscillation": oscillation, **others, "total": total}
+
+        return indicate

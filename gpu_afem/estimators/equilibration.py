@@ -1,0 +1,185 @@
+"""An equilibrated flux σ ≈ −s, for s = A∇u − F and g = f − b·∇u − cu (Dadic 2025, §5.2.1).
+
+σ is the sum over all vertices z of the Raviart–Thomas fields σ_z on their patches that
+
+    minimise ‖A^(−½)(σ_z + φ_z s)‖   under   div σ_z = Π(φ_z g − ∇φ_z·s),
+
+with σ_z·n = −Π φ_z (g_N − alpha u) on Neumann and Robin facets. For a vertex of the Dirichlet
+boundary, σ_z·n is free on that boundary; on all other outer facets of the patch it is 0. The
+patch problems take A's mean on each cell, which changes no guarantee; the norms take A itself.
+
+Constants beside those of `cells`: `U` unknowns of a cell, `F` of a facet, `M` modes of the
+divergence. Tables: `fields` (Q, D, U + M − 1), `modes` (Q, M), and the element's `masses`.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from gpu_afem.assembly.boundary import BoundaryPart
+from gpu_afem.assembly.cells import flux_and_rest, pulled_back
+from gpu_afem.assembly.sampling import part
+from gpu_afem.assembly.system import System
+from gpu_afem.backend import Array, Backend, heavy_kernel
+from gpu_afem.estimators.boundary_terms import wanted_flux
+from gpu_afem.estimators.flux_patches import FluxPatches
+from gpu_afem.spaces.geometry import batches, diameters, simplices
+from gpu_afem.spaces.raviart_thomas import RaviartThomas, raviart_thomas
+from gpu_afem.spaces.reference import orthonormal, quadrature
+
+
+class Equilibrium(NamedTuple):
+    errors: Array  # (cells,): ‖A^(−½)(σ + s)‖²
+    oscillations: Array  # (cells,): the square of a bound for what Π misses of the data
+    kept: Array
+    """(cells, U + M), on request: σ's coefficients, and last ∫(g − div σ). That vanishes for the
+    Galerkin solution; for an iterate it is the algebraic residual, spread over the patches."""
+
+
+class Equilibration:
+    def __init__(self, system: System, order: int) -> None:
+        backend, grid = system.backend, system.space.grid
+        self.element = element = raviart_thomas(grid.dimension, order)
+        self._system, self._data = system, system.data_exact_to(2 * order + 2)
+        self._tables = _tables(backend, element, self._data.degree)
+        self._patches = FluxPatches(system, element)
+        self._conditions = [
+            (backend.to_device(piece.numbers), _boundary_data(piece, element))
+            for piece in system.boundary
+            if not piece.condition.fixed
+        ]
+
+    def __call__(self, u: Array, keep: bool = False) -> Equilibrium:
+        backend, space, data, element = (
+            self._system.backend,
+            self._system.space,
+            self._data,
+            self.element,
+        )
+        xp, count, d = backend.xp, space.cell_count, element.dimension
+        fields, modes, masses, outflows = self._tables
+        iterate = *space.device[:3], *data.tables, *data.samples, u, fields, modes
+        constants = {"U": element.unknowns, "M": element.modes, **data.all_constants}
+
+        facets = len(space.grid.boundary_slots)
+        prescribed, missed = xp.zeros((facets, d, element.per_facet)), xp.zeros(facets)
+        for numbers, condition in self._conditions:
+            prescribed[numbers], missed[numbers] = condition(u)
+        # For each cell and corner: first the patch problem's load, then its solution.
+        pieces = self._system.scratch(count * (d + 1), element.unknowns + 1)
+        metrics = xp.empty((count, len(masses)))
+        backend.run(flux_loads, count, *iterate, masses, metrics, pieces, **constants)
+        self._patches.solve(masses, outflows, metrics, prescribed, pieces)
+        kept = xp.empty((count * keep, element.unknowns + element.modes))
+        found = Equilibrium(xp.empty(count), xp.empty(count), kept)
+        backend.run(
+            flux_errors, count, *iterate, outflows, self._patches.twins, missed, pieces, *found,
+            F=element.per_facet, KEEP=keep, **constants,
+        )  # fmt: skip
+        return found
+
+
+@functools.cache
+def _tables(backend: Backend, element: RaviartThomas, degree: int) -> tuple[Array, ...]:
+    points = quadrature(element.dimension, degree).points
+    tables = element.tabulate(points), orthonormal(element.degree, points)[0]
+    return tuple(map(backend.to_device, (*tables, element.masses, element.outflows)))
+
+
+def _boundary_data(
+    piece: BoundaryPart, element: RaviartThomas
+) -> Callable[[Array], tuple[Array, Array]]:
+    """u → σ_z·n |E| (facets, their d vertices, nodes), and |E|^½ ‖(1 − Π)(g_N − alpha u)‖_E."""
+    backend = piece.space.backend
+    rule = quadrature(element.dimension - 1, 2 * max(piece.degree, element.degree) + 1)
+    basis = element.tabulate_facet(rule.points)
+    project = np.linalg.solve(basis.T * rule.weights @ basis, basis.T * rule.weights).T
+    by_corner = backend.to_device(
+        (rule.points[:, :, None] * project[:, None]).reshape(len(basis), -1)
+    )
+    beyond = backend.to_device(np.eye(len(basis)) - project @ basis.T)
+    wanted, weights, areas = wanted_flux(piece, rule), backend.to_device(rule.weights), piece.areas
+
+    def data(u: Array) -> tuple[Array, Array]:
+        flux = areas * wanted(u)
+        prescribed = -(flux @ by_corner).reshape(len(flux), element.dimension, -1)
+        return prescribed, backend.xp.sqrt((flux @ beyond) ** 2 @ weights)
+
+    return data
+
+
+def _matrices(diffusion: np.ndarray, d: int) -> np.ndarray:
+    """Samples of A as (cells or 1, points or 1, d, d)."""
+    if diffusion.shape[2] == 1:
+        return diffusion[..., None] * np.eye(d)
+    return diffusion.reshape(*diffusion.shape[:2], d, d)
+
+
+def _metrics(volumes: np.ndarray, to_space: np.ndarray, a: np.ndarray) -> np.ndarray:
+    stiffness = to_space[:, None] @ a @ to_space.transpose(0, 2, 1)[:, None]
+    return np.linalg.inv(volumes[:, None, None, None] * stiffness)
+
+
+@heavy_kernel(grain=256)
+def flux_loads(
+    count: int, points: Array, cells: Array, dofs: Array, weights: Array, values: Array,
+    along: Array, diffusion: Array, convection: Array, reaction: Array, source: Array,
+    flux_source: Array, u: Array, fields: Array, modes: Array, masses: Array, metrics: Array,
+    loads: Array, *, D: int, Q: int, U: int, **_: int,
+) -> None:  # fmt: skip
+    samples, hats = (diffusion, convection, reaction, source, flux_source), values[:, : D + 1]
+    for rows in batches(count, Q * U):
+        volumes, to_space = simplices(points, cells[rows])
+        flux, rest = flux_and_rest(to_space, values, along, samples, rows, u[dofs[rows]])
+        pulled, weight = pulled_back(to_space, flux), (volumes[:, None] * weights)[..., None]
+        a = _matrices(part(diffusion, rows), D)
+        mean = a if a.shape[1] == 1 else np.tensordot(a, weights, axes=(1, 0))[:, None]
+        metric = _metrics(volumes, to_space, mean)[:, 0]
+        metrics[rows] = metric[:, *np.triu_indices(D)]
+        tested = np.einsum("cqa,qai->cqi", weight * pulled @ metric, fields[..., :U])
+        slopes = np.concatenate([-pulled.sum(axis=2, keepdims=True), pulled], axis=2)
+        divergence = (weight * (hats * rest[..., None] - slopes)).transpose(0, 2, 1) @ modes
+        coupling = np.tensordot(metrics[rows], masses[:, U:, :U], axes=1)
+        out = loads.reshape(count, D + 1, U + 1)[rows]
+        out[..., :U] = -hats.T @ tested - divergence[..., 1:] @ coupling
+        out[..., U] = divergence[..., 0]
+
+
+@heavy_kernel(grain=256)
+def flux_errors(
+    count: int, points: Array, cells: Array, dofs: Array, weights: Array, values: Array,
+    along: Array, diffusion: Array, convection: Array, reaction: Array, source: Array,
+    flux_source: Array, u: Array, fields: Array, modes: Array, outflows: Array, twins: Array,
+    boundary: Array, pieces: Array, errors: Array, oscillations: Array, kept: Array,
+    *, D: int, Q: int, U: int, F: int, KEEP: int, **_: int,
+) -> None:  # fmt: skip
+    samples = diffusion, convection, reaction, source, flux_source
+    for rows in batches(count, Q * D * D):
+        volumes, to_space = simplices(points, cells[rows])
+        flux, rest = flux_and_rest(to_space, values, along, samples, rows, u[dofs[rows]])
+        rest = volumes[:, None] * rest
+        divergence = rest * weights @ modes
+        own = pieces.reshape(count, D + 1, U + 1)[rows, :, :U].sum(axis=1)
+        sigma = np.hstack([own, divergence[:, 1:]])
+        gap = volumes[:, None, None] * pulled_back(to_space, flux) + np.tensordot(
+            sigma, fields, (1, 2)
+        )
+        a = _matrices(part(diffusion, rows), D)
+        weighted = (_metrics(volumes, to_space, a) @ gap[..., None])[..., 0]
+        errors[rows] = np.einsum("cqa,cqa,q->c", gap, weighted, weights)
+        outer = np.where(twins[rows] < 0, boundary[-1 - np.minimum(twins[rows], -1)], 0).sum(axis=1)
+        data = (
+            np.sqrt((rest - divergence @ modes.T) ** 2 @ weights)
+            + np.sqrt(1 + 2 * np.pi / D) * outer
+        )
+        softness = np.abs(np.linalg.inv(a)).sum(axis=3).max(axis=(1, 2))
+        oscillations[rows] = (
+            (diameters(points, cells[rows]) / np.pi * data) ** 2 * softness / volumes
+        )
+        if KEEP:
+            defect = divergence[:, 0] - own[:, : (D + 1) * F] @ np.tile(outflows, D + 1)
+            kept[rows] = np.column_stack([sigma, defect])

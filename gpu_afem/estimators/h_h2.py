@@ -1,0 +1,155 @@
+"""The (h − h/2) estimators of Erath, Gantner and Praetorius (2019), table (26) and Algorithm 4.
+
+û solves the problem on the uniformly refined mesh. With π and Π the projections onto degrees
+p − 1 and p − 2 on a coarse cell, and I the interpolation at its nodes, η_T² is the sum of
+
+    part "difference"   λ² = ‖A^½ (1 − π)∇û‖²   or   μ² = ‖A^½ ∇(1 − I)û‖²
+    part "data"         h² ‖f + div A∇û‖² (res),   h² ‖(1 − π)f‖² (osc)   or   h² ‖(1 − Π)f‖² (apx),
+
+the second divided by |A|. It estimates the error of the coarse solution, which is the one that the
+loop returns and that the fine solve starts from.
+"""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from gpu_afem.assembly.cells import gradients_at
+from gpu_afem.assembly.sampling import Varies, diffuse, part
+from gpu_afem.assembly.system import System
+from gpu_afem.backend import Array, heavy_kernel
+from gpu_afem.errors import InputError, unknown_name
+from gpu_afem.estimators.estimate import Indicate
+from gpu_afem.estimators.strong_form import cell_terms
+from gpu_afem.mesh.bisection import bisect
+from gpu_afem.mesh.rules import descendant
+from gpu_afem.problem import Problem
+from gpu_afem.solvers.choice import Automatic, converge
+from gpu_afem.solvers.multigrid import Hierarchy
+from gpu_afem.spaces.geometry import batches, simplices
+from gpu_afem.spaces.lagrange import Lagrange
+from gpu_afem.spaces.reference import orthonormal, quadrature
+from gpu_afem.spaces.space import Space
+from gpu_afem.spaces.transfer import Descent, VertexTransfer, descents, embedding, prolong
+
+
+@dataclass(frozen=True)
+class HH2:
+    """`estimator="h-h/2"`.
+
+    difference  "lambda" or "mu"
+    data        "res", "osc" (which refines by "bisec5") or "apx" (for p ≥ 2)
+    accuracy    the fine solve stops at this share of its first update
+    """
+
+    difference: str = "lambda"
+    data: str = "res"
+    accuracy: float = 0.05
+    _hierarchy: Hierarchy = field(default_factory=Hierarchy, init=False, repr=False, compare=False)
+    weighted = True
+
+    @property
+    def refinement(self) -> str:
+        return "bisec5" if self.data == "osc" else "facet-nodes"
+
+    def check(self, problem: Problem, degree: int) -> None:
+        for name, known in (("difference", ("lambda", "mu")), ("data", ("res", "osc", "apx"))):
+            if getattr(self, name) not in known:
+                raise unknown_name(name, getattr(self, name), known)
+        if not (isinstance(self.accuracy, float) and 0 < self.accuracy < 1):
+            raise InputError(f"accuracy must lie between 0 and 1, not {self.accuracy!r}")
+        if self.data == "apx" and degree < 2:
+            raise InputError('h-h/2 with data="apx" needs degree 2 or more')
+        e = problem._equation
+        if self.data != "res" and (
+            e.diffusion.degree != 0 or e.convection or e.reaction or e.flux_source
+        ):
+            raise InputError(
+                f'h-h/2 with data="{self.data}" needs a constant diffusion in each material, and no '
+                'other term but the source; use data="res"'
+            )
+
+    def prepare(self, system: System) -> Indicate:
+        backend, space, element = system.backend, system.space, system.space.element
+        refinement = bisect(space.grid, np.ones(space.cell_count, bool), self.refinement)
+        transfer = VertexTransfer.of(space, refinement)
+        fine = System(system.equation, Space(refinement.fine, element, backend), transfer)
+        if system.definite:
+            self._hierarchy.add(system)
+        _, kinds, present = descents(space.grid, refinement)
+        tables = zip(*(_tables(element, fine.data.degree, kind) for kind in present), strict=True)
+        family = [backend.to_device(a) for a in (refinement.child_starts, kinds)]
+        modes, to_parent, to_child = (backend.to_device(np.array(table)) for table in tables)
+        removed = {"res": -1, "osc": element.degree - 1, "apx": element.degree - 2}[self.data]
+        parts: dict[str, Array] = {}
+
+        def indicate(u: Array) -> dict[str, Array]:
+            if parts:  # û does not depend on the iterate
+                return parts
+            better = prolong(space, fine.space, refinement, transfer, u)
+            fine.impose(better)
+            better = converge(Automatic(self._hierarchy.branch()), fine, better, self.accuracy)
+            data, varies = fine.data.source.values, fine.data.source.varies
+            if self.data == "res":
+                data, varies = cell_terms(fine, better, pointwise=True).volume, Varies.BY_POINT
+            difference, missed = (backend.xp.empty(space.cell_count) for _ in range(2))
+            backend.run(
+                compare_with_children, space.cell_count, *family, *fine.space.device[:3],
+                fine.data.tables.weights, fine.data.tables.along, fine.data.diffusion.values, data,
+                better, modes, to_parent, to_child, difference, missed, M=modes.shape[2],
+                L=math.comb(removed + element.dimension, element.dimension), DATA=varies,
+                INTERPOLATE=self.difference == "mu", **fine.data.constants("D N Q DIFFUSION SIZE"),
+            )  # fmt: skip
+            parts.update(difference=difference, data=missed / system.data.stiffness)
+            return parts
+
+        return indicate
+
+
+@functools.lru_cache(maxsize=4096)
+def _tables(element: Lagrange, degree: int, descent: Descent) -> tuple[np.ndarray, ...]:
+    """For one kind of child: the parent's modes (Q, M) at its points, its share (N, N) of the
+    parent's interpolant, and the embedding back."""
+    d, (generation, path) = element.dimension, descent
+    corners = descendant(d, generation, path)
+    modes = orthonormal(element.degree - 1, quadrature(d, degree).points @ corners)[0]
+    inside = np.ones(element.size, bool)  # a node on a cut belongs to the first child
+    for depth, side in zip(itertools.count(), path):
+        first = element.nodes @ np.linalg.inv(descendant(d, generation, (*path[:depth], 0)))
+        inside &= (first.min(axis=1) > -1e-9) == (side == 0)
+    values = inside[:, None] * element.tabulate(element.nodes @ np.linalg.inv(corners))[0]
+    return modes, element.from_values @ values, embedding(element, descent)
+
+
+@heavy_kernel(grain=128)
+def compare_with_children(
+    count: int, child_starts: Array, kinds: Array, points: Array, cells: Array, dofs: Array,
+    weights: Array, along: Array, diffusion: Array, data: Array, u: Array, modes: Array,
+    to_parent: Array, to_child: Array, differences: Array, data_terms: Array,
+    *, D: int, N: int, Q: int, L: int, INTERPOLATE: int, **_: int,
+) -> None:  # fmt: skip
+    for parents in batches(count, 2**D * N * max(N, Q)):
+        starts = child_starts[parents.start : parents.stop + 1]
+        rows, first = slice(starts[0], starts[-1]), starts[:-1] - starts[0]
+        parent, kind = np.repeat(np.arange(len(first)), np.diff(starts)), kinds[rows]
+        volumes, to_space = simplices(points, cells[rows])
+        whole, weight = np.add.reduceat(volumes, first), volumes[:, None] * weights
+        basis = modes[kind]
+        tests = (basis * (weight / whole[parent, None])[..., None]).transpose(0, 2, 1)
+        local = u[dofs[rows]][..., None]
+        if INTERPOLATE:
+            local = local - to_child[kind] @ np.add.reduceat(to_parent[kind] @ local, first)[parent]
+        gap = gradients_at(to_space, along, local[..., 0])
+        if not INTERPOLATE:
+            gap -= basis @ np.add.reduceat(tests @ gap, first)[parent]
+        energy = np.einsum("cqx,cqx,cq->c", diffuse(part(diffusion, rows), gap), gap, weight)
+        differences[parents] = np.add.reduceat(energy, first)
+        values = np.broadcast_to(part(data.reshape(len(data), -1), rows), weight.shape)[..., None]
+        values = values - basis[..., :L] @ np.add.reduceat(tests[:, :L] @ values, first)[parent]
+        missed = np.add.reduceat((weight * values[..., 0] ** 2).sum(axis=1), first)
+        data_terms[parents] = whole ** (2 / D) * missed
