@@ -68,8 +68,8 @@ class Result:
     def bounds(self) -> Bounds | None:
         """(lower, upper) for the energy error of `u`, its algebraic error included.
 
-        They are computed on first use, whatever the estimator. `bounds.caveats` names any assumption
-        that fails. None for a problem with convection, or with a negative reaction or Robin term.
+        They are computed on first use, whatever the estimator. `bounds.caveats` names any
+        assumption that fails. None if there is convection, or a negative reaction or Robin term.
         """
         return self._certificate.bounds
 

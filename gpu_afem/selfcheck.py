@@ -51,7 +51,7 @@ def patch_test(backend: Backend, dimension: int) -> float:
 
 def _problems(d: int) -> Iterator[Problem]:
     """Coefficients that vary nowhere, by cell and by point; matrices; each condition."""
-    yield (gallery.layer, gallery.lshape, gallery.point_singularity)[d - 1]()
+    yield gallery.point_singularity() if d == 3 else gallery.layer()  # with a true error
     large = kuhn_cubes(orthants(d))
     while len(large.points) <= DENSE_UP_TO:  # for multigrid levels, above an algebraic one
         large = large.refined()

@@ -169,11 +169,12 @@ def _positive(name: str, value: Any, whole: bool) -> float:
 
 
 def _rule(choice: Any, needed: str | None, dimension: int) -> str:
-    """`auto` is the fastest to a given error. In 3D, halving all edges wastes more than it saves."""
+    """`auto` is fastest to a given error. In 3D, halving all edges wastes more than it saves."""
     if not isinstance(choice, str) or choice not in ("auto", *RULES):
         raise unknown_name("refinement", choice, ("auto", *RULES))
     if choice == "auto":
         return needed or ("bisec3" if dimension == 2 else "bisec1")
-    if needed and not np.array_equal(*(demands(r, dimension).children for r in (choice, needed))):
+    chosen, wanted = (demands(rule, dimension).children for rule in (choice, needed or choice))
+    if not np.array_equal(chosen, wanted):
         raise InputError(f'this estimator needs refinement="{needed}", not "{choice}"')
     return choice

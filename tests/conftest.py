@@ -68,4 +68,8 @@ def backend(request):
 
 @functools.cache
 def _backend(name):
-    return emulated()[1] if name == "emulated" else select_backend(name)
+    if name != "emulated":
+        return select_backend(name)
+    backend = emulated()[1]
+    backend.chunk = 1 << 16  # so that small problems take several chunks
+    return backend

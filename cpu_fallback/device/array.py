@@ -12,8 +12,8 @@ from cpu_fallback.device.state import Allocation, DeviceFault, State
 # fmt: off
 UFUNCS = (
     "absolute", "add", "arccos", "arcsin", "arctan", "arctan2", "bitwise_and", "bitwise_or", "cos",
-    "cosh", "divide", "equal", "exp", "greater", "greater_equal", "hypot", "invert", "less",
-    "less_equal", "log", "log10", "matmul", "maximum", "minimum", "multiply", "negative",
+    "cosh", "divide", "equal", "exp", "floor_divide", "greater", "greater_equal", "hypot", "invert",
+    "less", "less_equal", "log", "log10", "matmul", "maximum", "minimum", "multiply", "negative",
     "not_equal", "power", "sign", "sin", "sinh", "sqrt", "subtract", "tan", "tanh",
 )
 # fmt: on

@@ -8,7 +8,7 @@ constexpr double LEAK = 1e-14;
 DEVICE void solve_packed(int n, double* a, double* b) {
   double* column = a;  // indexed by row
   for (int j = 0; j < n; column += n - ++j) {
-    const double inverse = 1 / column[j];
+    const double inverse = column[j] == 0 ? 0 : 1 / column[j];
     double* later = column;
     for (int k = j + 1; k < n; ++k) {
       later += n - k;
@@ -111,7 +111,7 @@ KERNEL solve_flux_patches(Index run, int total, In<int> vertices, In<Index> offs
             b[rows[j]] += share[j] * piece[j];
           }
         }
-        entry(first_cell + s, first_cell + s) = -LEAK / metric[0];
+        entry(first_cell + s, first_cell + s) = -(closed && s == 0 ? 1 : LEAK) / metric[0];
         b[first_cell + s] = outflow;
         surplus += outflow;
       }

@@ -2,7 +2,8 @@
 
 The unknowns are the bubbles and the facet values of `raviart_thomas`, and one multiplier per cell
 for its net outflow. Where nothing can leave a patch, the mean of its data is removed first (Dadic
-2025, (5.31)), and a leak at the level of rounding makes the matrix regular.
+2025, (5.31)), and one multiplier is tied down. A leak at the level of rounding keeps the matrix
+regular even where a patch falls into parts that touch only at the vertex.
 
 A level usually needs one evaluation, so the factors are not kept: they would take many times the
 memory of all the rest. The work space is bounded, and reused from launch to launch.
@@ -41,7 +42,7 @@ class FluxPatches:
         offsets = np.append(
             0, np.cumsum(np.maximum.reduceat(needs, np.arange(0, len(needs), _RUN)))
         )
-        chunk = offsets[:-1] // max(8 * backend.chunk, 2 * int(needs.max()))
+        chunk = offsets[:-1] // max(backend.chunk, 1 << 20, 4 * int(needs.max()))
         self._launches = list(
             itertools.pairwise(np.flatnonzero(np.diff(chunk, prepend=-1, append=-1)).tolist())
         )
@@ -60,9 +61,10 @@ class FluxPatches:
         for first, last in self._launches:
             vertices = self._vertices[first * _RUN : last * _RUN]
             system.backend.run(
-                solve_flux_patches, last - first, len(vertices), vertices, self._offsets[first:last],
-                space.device.starts, space.device.slots, space.device.cells, self.twins,
-                system.free, self._is_open, space.volumes, self._ranks, masses, outflows, metrics,
+                solve_flux_patches, last - first, len(vertices), vertices,
+                self._offsets[first:last], space.device.starts, space.device.slots,
+                space.device.cells, self.twins, system.free, self._is_open, space.volumes,
+                self._ranks, masses, outflows, metrics,
                 prescribed, work, pieces, D=element.dimension, N=space.element.size,
                 U=element.unknowns, F=element.per_facet, T=masses.shape[1], RUN=_RUN,
             )  # fmt: skip
@@ -136,15 +138,15 @@ def solve_flux_patches(
             a[:, :n, n:] = a[:, n:, :n].transpose(0, 2, 1)
             diagonal = np.einsum("pii->pi", a)
             diagonal[:, :n] += diagonal[:, :n] == 0  # rows that a smaller patch does not use
-            diagonal[:, n:] = -_LEAK / metrics[cell, 0]
+            scale = np.sqrt(np.hstack([1 / diagonal[:, :n], metrics[cell, 0]]))[..., None]
+            closed = ~is_exit.any(axis=(1, 2))
+            diagonal[:, n:] = (
+                -np.where(closed[:, None] & (np.arange(size) == 0), 1, _LEAK) / metrics[cell, 0]
+            )
             load = pieces[piece, :U] - (mass @ known[..., None])[..., 0]
             net = pieces[piece, U] - known @ leaving
-            surplus = net.sum(axis=1) * ~is_exit.any(axis=(1, 2)) / volumes[cell].sum(axis=1)
+            surplus = net.sum(axis=1) * closed / volumes[cell].sum(axis=1)
             net -= surplus[:, None] * volumes[cell]
             b = np.concatenate([gather @ load.reshape(len(cell), -1, 1), net[..., None]], axis=1)
-            scale = (
-                1
-                / np.sqrt(np.where(np.arange(n + size) < n, diagonal, diagonal / -_LEAK))[..., None]
-            )
             x = scale * np.linalg.solve(scale * a * scale.transpose(0, 2, 1), scale * b)
             pieces[piece, :U] = known + (spread @ x[:, None, :n])[..., 0]

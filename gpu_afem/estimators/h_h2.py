@@ -70,8 +70,8 @@ class HH2:
             e.diffusion.degree != 0 or e.convection or e.reaction or e.flux_source
         ):
             raise InputError(
-                f'h-h/2 with data="{self.data}" needs a constant diffusion in each material, and no '
-                'other term but the source; use data="res"'
+                f'h-h/2 with data="{self.data}" needs a constant diffusion in each material, and '
+                'no other term but the source; use data="res"'
             )
 
     def prepare(self, system: System) -> Indicate:

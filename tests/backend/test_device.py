@@ -42,7 +42,7 @@ def test_the_device_matches_numpy_on_a_fixed_mesh(degree):
         (2, 1, 25, "residual"),
         (2, 3, 25, "residual"),
         (3, 2, 4, "residual"),
-        *((2, 1, 3, name) for name in sorted(set(ESTIMATORS) - {"residual", "h-h/2"})),
+        *((2, 1, 6, name) for name in sorted(set(ESTIMATORS) - {"residual", "h-h/2"})),
     ],
 )
 def test_steps_and_levels_keep_their_budgets(d, degree, levels, estimator):
@@ -60,12 +60,10 @@ def test_steps_and_levels_keep_their_budgets(d, degree, levels, estimator):
 
     problem = general(fixed_mesh(d)[0].refined())
     options = {"solver": Metered(), "theta": 0.1, "lam": 1e-3, "max_levels": levels}
-    totals = [
-        (gpu.counts.copy(), result.history)
-        for result in afem.adapt(
-            problem, degree=degree, estimator=estimator, backend=backend, **options
-        )
-    ]
+    options |= {"degree": degree, "estimator": estimator, "backend": backend}
+    afem.solve(problem, **options | {"max_levels": 1})  # reference tables are uploaded once
+    steps.clear()
+    totals = [(gpu.counts.copy(), result.history) for result in afem.adapt(problem, **options)]
     assert len(steps) > levels
     assert max(step["synchronisations"] for step in steps) <= 2
     assert max(step["bytes_to_host"] + step["bytes_to_device"] for step in steps) <= 3 * 8

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from support import SQUARE, Idle, Spy, fixed_mesh, measures, random_mesh
 
@@ -58,6 +58,9 @@ def test_the_flux_is_in_equilibrium(backend, d, degree, order):
 
 
 @settings(max_examples=12)
+@example(
+    space=(3, 1), seed=779, a=1e3, c=0.0, lam=1.0, levels=3, condition="dirichlet"
+)  # a zero pivot
 @given(
     space=st.sampled_from([(1, 2), (2, 1), (2, 2), (3, 1)]),
     seed=st.integers(0, 999),

@@ -46,10 +46,11 @@ def test_higher_degrees_converge_at_their_rate(estimator, degree):
     assert rate(result.history, "error", "dofs", growth=10) > 0.9 * degree / 2
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("estimator", ["zz", "equilibrated", "h-h/2", "hierarchical"])
 def test_each_estimator_steers_fichera_at_a_third(estimator):
-    result = afem.solve(gallery.fichera(), estimator=estimator, max_dofs=5000)
-    assert rate(result.history, "error", "dofs", growth=30) == pytest.approx(1 / 3, rel=0.15)
+    result = afem.solve(gallery.fichera(), estimator=estimator, max_dofs=20_000)
+    assert rate(result.history, "error", "dofs", growth=10) == pytest.approx(1 / 3, rel=0.1)
 
 
 def layered(scale=1.0):
@@ -159,10 +160,10 @@ def test_the_hierarchical_estimator_by_hand(backend):
 
 
 def test_local_problems_by_hand(backend):
-    """f = 1, u = 0. Each end of the diagonal has one bubble, of load 2/15 and energy 8/5."""
+    """f = 1, u = 0. Each end of the diagonal has one bubble, of load 2/15 and energy 32/15."""
     problem = afem.Problem(afem.Mesh(*SQUARE), source=1)
     result = afem.solve(problem, estimator="local-problems", max_levels=1, backend=backend)
-    assert result.parts["stars"] ** 2 == pytest.approx([(2 / 15) ** 2 / (8 / 5)] * 2)
+    assert result.parts["stars"] ** 2 == pytest.approx([(2 / 15) ** 2 / (32 / 15)] * 2)
 
 
 @pytest.mark.parametrize(("d", "degree", "data"), [(2, 1, "res"), (2, 2, "osc"), (3, 1, "res")])
