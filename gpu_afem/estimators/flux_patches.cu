@@ -1,123 +1,154 @@
-// The patch problems of the equilibration. See flux_patches.py.
+// The patch problems of the equilibration, LANES at a time. See flux_patches.py.
 
+#include "backend/lanes.cuh"
 #include "spaces/geometry.cuh"
 
 constexpr double LEAK = 1e-14;
 
-// Solve a x = b in place. a is symmetric, packed by columns from the diagonal down, and sparse.
-DEVICE void solve_packed(int n, double* a, double* b) {
-  double* column = a;  // indexed by row
+// Solve a x = b in place. a is symmetric and packed by columns from the diagonal down. A lane
+// with fewer than n unknowns has zero rows at the end.
+DEVICE void solve_packed(int n, Lanes* a, Lanes* b) {
+  Lanes* column = a;  // indexed by row
   for (int j = 0; j < n; column += n - ++j) {
-    const double inverse = column[j] == 0 ? 0 : 1 / column[j];
-    double* later = column;
+    Lanes inverse, *later = column;
+    EACH_LANE inverse[lane] = (column[j][lane] != 0) / (column[j][lane] + (column[j][lane] == 0));
     for (int k = j + 1; k < n; ++k) {
       later += n - k;
-      if (column[k] == 0) continue;
-      const double multiplier = column[k] * inverse;
+      bool is_filled = false;
+      EACH_LANE is_filled |= column[k][lane] != 0;
+      if (!is_filled) continue;
+      const Lanes multiplier = column[k] * inverse;
       for (int i = k; i < n; ++i) later[i] -= multiplier * column[i];
       b[k] -= multiplier * b[j];
       column[k] = multiplier;
     }
-    b[j] *= inverse;
+    b[j] = b[j] * inverse;
   }
   for (int j = n - 1; j >= 0; --j) {
     column -= n - j - 1;
-    double sum = b[j];
+    Lanes sum = b[j];
     for (int i = n - 1; i > j; --i) sum -= column[i] * b[i];
     b[j] = sum;
   }
 }
 
-// Each thread solves the patches of RUN vertices, one after another, in its own work space.
+// The rows of a patch are its bubbles, its facet values, and a multiplier for each cell.
+template <int D, int N, int U, int F, int T> struct Patch {
+  static constexpr int W = D + 1, B = U - W * F;
+  int centre, size, facets;
+  bool closed;      // nothing can flow out
+  const int* star;  // the slots of the centre, by cell
+  double* numbers;  // (size, W): of the facets with unknown flux, from 1; negative on the far side
+
+  METHOD int first_multiplier() const { return size * B + facets * F; }
+
+  METHOD void number_facets(In<int> twins, In<bool> is_open, bool is_fixed) {
+    facets = 0, closed = true;
+    for (int s = 0; s < size; ++s)
+      for (int i = 0; i < W; ++i) {
+        const int slot = star[s] / N * W + i, twin = twins[slot];
+        const bool open = twin < 0 && is_fixed && is_open[-1 - twin], beside = i != star[s] % N;
+        closed &= !open;
+        facets += open | (beside & (twin > slot));
+        numbers[s * W + i] = facets * (open | (beside & (twin > slot)));
+        if (beside && twin >= 0 && twin < slot) {
+          int t = 0;
+          while (star[t] / N < twin / W) ++t;
+          numbers[s * W + i] = -numbers[t * W + twin % W];
+        }
+      }
+  }
+
+  // For each unknown of cell s: its row and its sign; or -1 and its known value.
+  METHOD void locate(int s, In<int> cells, In<int> twins, In<int> ranks, In<double> prescribed,
+                     int* rows, double* share) const {
+    constexpr int CODES = 1 << (D * (D - 1) / 2);
+    const Index cell = star[s] / N;
+    UNROLL for (int i = 0; i < W; ++i) {
+      const int number = int(numbers[s * W + i]), twin = twins[cell * W + i];
+      const int sign = (number > 0) - (number < 0), first = size * B + (sign * number - 1) * F;
+      const int* rank = ranks + (i * CODES + facet_order_code<D>(cells, cell, i)) * F;
+      for (int f = 0; f < F; ++f) rows[i * F + f] = sign * sign * (first + rank[f] + 1) - 1, share[i * F + f] = sign;
+      if (twin < 0 && !number && i != star[s] % N) {
+        int place = 0;  // of the centre among the facet's sorted vertices
+        for (int j = 0; j < W; ++j) place += j != i && cells[cell * W + j] < centre;
+        for (int f = 0; f < F; ++f) share[i * F + f] = prescribed[(Index(-1 - twin) * D + place) * F + rank[f]];
+      }
+    }
+    for (int k = 0; k < B; ++k) rows[W * F + k] = s * B + k, share[W * F + k] = 1;
+  }
+};
+
+// Each thread solves the patches of RUN vertices in its own work space.
 template <int D, int N, int U, int F, int T, int RUN>
 KERNEL solve_flux_patches(Index run, int total, In<int> vertices, In<Index> offsets,
                           In<int> starts, In<int> stars, In<int> cells, In<int> twins,
                           In<bool> is_free, In<bool> is_open, In<double> volumes, In<int> ranks,
                           In<double> masses, In<double> outflows, In<double> metrics,
                           In<double> prescribed, Scratch<double> work, Out<double> pieces) {
-  constexpr int W = D + 1, K = D * W / 2, B = U - W * F, CODES = 1 << (D * (D - 1) / 2);
-  for (Index turn = run * RUN; turn < (run + 1) * RUN && turn < total; ++turn) {
-    const int centre = vertices[turn], size = starts[centre + 1] - starts[centre];
-    const int* star = stars + starts[centre];
-
-    // Number the facets whose flux is unknown: from 1, and negative as seen from the second side.
-    double* numbers = work + (offsets[run] - offsets[0]);
-    int facets = 0;
-    bool closed = true;
-    double surplus = 0, volume = 0;
-    for (int s = 0; s < size; ++s) {
-      const Index cell = star[s] / N;
-      const int corner = star[s] % N;
-      for (int i = 0; i < W; ++i) {
-        const int twin = twins[cell * W + i];
-        const bool open = twin < 0 && is_open[-1 - twin] && !is_free[centre];
-        closed &= !open;
-        numbers[s * W + i] = open || (i != corner && twin > cell * W + i) ? ++facets : 0;
-        if (i != corner && twin >= 0 && twin < cell * W + i) {
-          int t = 0;  // stars are sorted by cell
-          while (star[t] / N < twin / W) ++t;
-          numbers[s * W + i] = -numbers[t * W + twin % W];
-        }
-      }
-      volume += volumes[cell];
+  constexpr int W = D + 1, K = D * W / 2;
+  for (Index turn = run * RUN; turn < (run + 1) * RUN && turn < total; turn += LANES) {
+    const int lanes = total - turn < LANES ? total - turn : LANES;
+    double* unused = work + (offsets[run] - offsets[0]);
+    Patch<D, N, U, F, T> patches[LANES];
+    int n = 0;
+    NO_UNROLL for (int lane = 0; lane < lanes; ++lane) {
+      auto& patch = patches[lane];
+      const int centre = patch.centre = vertices[turn + lane];
+      patch.size = starts[centre + 1] - starts[centre], patch.star = stars + starts[centre];
+      patch.numbers = unused, unused += patch.size * W;
+      patch.number_facets(twins, is_open, !is_free[centre]);
+      n = n > patch.first_multiplier() + patch.size ? n : patch.first_multiplier() + patch.size;
     }
-    const int first_cell = size * B + facets * F, n = first_cell + size;
-    double *b = numbers + size * W, *a = b + n;
-    for (Index k = 0; k < n + Index(n) * (n + 1) / 2; ++k) b[k] = 0;
-    const auto entry = [=](int row, int column) -> double& {  // for row ≥ column
-      return a[Index(column) * n - Index(column) * (column + 1) / 2 + row];
-    };
+    Lanes *b = reinterpret_cast<Lanes*>(unused), *a = b + n;
+    for (Index k = 0; k < n + Index(n) * (n + 1) / 2; ++k) b[k] = Lanes{};
 
-    NO_UNROLL for (int pass = 0; pass < 2; ++pass) {  // assemble, then hand out the solution
-      for (int s = 0; s < size; ++s) {
-        const Index cell = star[s] / N;
-        const int corner = star[s] % N;
-        double* piece = pieces + (cell * W + corner) * (U + 1);
-        int rows[U];      // each unknown's row, or -1 where it is known
-        double share[U];  // its sign, or the known value
-        NO_UNROLL for (int i = 0; i < W; ++i) {
-          const int number = int(numbers[s * W + i]), twin = twins[cell * W + i];
-          const int* rank = ranks + (i * CODES + facet_order_code<D>(cells, cell, i)) * F;
-          for (int f = 0; f < F; ++f) {
-            rows[i * F + f] = number ? size * B + ((number < 0 ? -number : number) - 1) * F + rank[f] : -1;
-            share[i * F + f] = (number > 0) - (number < 0);
-          }
-          if (twin < 0 && !number && i != corner) {
-            int place = 0;  // of the centre among the facet's sorted vertices
-            for (int j = 0; j < W; ++j) place += j != i && cells[cell * W + j] < centre;
-            for (int f = 0; f < F; ++f) share[i * F + f] = prescribed[(Index(-1 - twin) * D + place) * F + rank[f]];
-          }
-        }
-        for (int k = 0; k < B; ++k) rows[W * F + k] = s * B + k, share[W * F + k] = 1;
-        if (pass == 1) {
-          for (int i = 0; i < U; ++i) piece[i] = rows[i] < 0 ? share[i] : share[i] * b[rows[i]];
-          continue;
-        }
-
-        const double* metric = metrics + cell * K;
-        double outflow = piece[U];
+    int rows[U];
+    double share[U];
+    NO_UNROLL for (int lane = 0; lane < lanes; ++lane) {
+      const auto& patch = patches[lane];
+      double surplus = 0, volume = 0;
+      for (int s = 0; s < patch.size; ++s) {
+        const Index cell = patch.star[s] / N, multiplier = patch.first_multiplier() + s;
+        const double *load = pieces + (cell * W + patch.star[s] % N) * (U + 1), *metric = metrics + cell * K;
+        patch.locate(s, cells, twins, ranks, prescribed, rows, share);
+        double outflow = load[U];
         NO_UNROLL for (int j = 0; j < U; ++j) {
           if (share[j] == 0) continue;
-          double column[U] = {};
+          double terms[U] = {};
           UNROLL for (int k = 0; k < K; ++k)
-            for (int i = 0; i < U; ++i) column[i] += share[j] * metric[k] * masses[(k * T + j) * T + i];
+            for (int i = 0; i < U; ++i) terms[i] += share[j] * metric[k] * masses[(k * T + j) * T + i];
           const double leaving = j < W * F ? share[j] * outflows[j % F] : 0;
           if (rows[j] < 0) {
-            for (int i = 0; i < U; ++i) if (rows[i] >= 0) b[rows[i]] -= share[i] * column[i];
+            for (int i = 0; i < U; ++i) if (rows[i] >= 0) b[rows[i]][lane] -= share[i] * terms[i];
             outflow -= leaving;
-          } else {
-            for (int i = 0; i < U; ++i) if (rows[i] >= rows[j]) entry(rows[i], rows[j]) += share[i] * column[i];
-            entry(first_cell + s, rows[j]) = leaving;
-            b[rows[j]] += share[j] * piece[j];
+            continue;
           }
+          Lanes* column = a + (Index(rows[j]) * n - Index(rows[j]) * (rows[j] + 1) / 2);
+          for (int i = 0; i < U; ++i) {  // a row above the diagonal goes where the multiplier's will
+            const int below = rows[i] >= rows[j];
+            column[multiplier + below * (rows[i] - multiplier)][lane] += share[i] * terms[i];
+          }
+          column[multiplier][lane] = leaving;
+          b[rows[j]][lane] += share[j] * load[j];
         }
-        entry(first_cell + s, first_cell + s) = -(closed && s == 0 ? 1 : LEAK) / metric[0];
-        b[first_cell + s] = outflow;
-        surplus += outflow;
+        const double tie = patch.closed && s == 0 ? 1 : LEAK;
+        a[multiplier * n - multiplier * (multiplier - 1) / 2][lane] = -tie / metric[0];
+        b[multiplier][lane] = outflow;
+        surplus += outflow, volume += volumes[cell];
       }
-      if (pass == 1) break;
-      if (closed) for (int s = 0; s < size; ++s) b[first_cell + s] -= surplus * volumes[star[s] / N] / volume;
-      solve_packed(n, a, b);
+      for (int s = 0; s < patch.size * patch.closed; ++s)
+        b[patch.first_multiplier() + s][lane] -= surplus / volume * volumes[patch.star[s] / N];
     }
+
+    solve_packed(n, a, b);
+
+    NO_UNROLL for (int lane = 0; lane < lanes; ++lane)
+      for (int s = 0; s < patches[lane].size; ++s) {
+        const int slot = patches[lane].star[s];
+        double* piece = pieces + (Index(slot / N) * W + slot % N) * (U + 1);
+        patches[lane].locate(s, cells, twins, ranks, prescribed, rows, share);
+        for (int i = 0; i < U; ++i) piece[i] = share[i] * (rows[i] < 0 ? 1 : b[rows[i]][lane]);
+      }
   }
 }

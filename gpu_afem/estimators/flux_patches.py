@@ -17,7 +17,9 @@ import numpy as np
 
 from gpu_afem.assembly.system import System
 from gpu_afem.backend import Array, heavy_kernel
+from gpu_afem.backend.vectors import LANES
 from gpu_afem.mesh.grid import facet_corners
+from gpu_afem.solvers.patch_lists import LARGEST_PATCH, windowed_order
 from gpu_afem.spaces.geometry import batches
 from gpu_afem.spaces.raviart_thomas import RaviartThomas
 from gpu_afem.spaces.reference import order_code
@@ -38,11 +40,14 @@ class FluxPatches:
             facets[part.dofs[:, :d]] = cells[part.dofs[:, :d]] * (d + 1)  # at most
         rows = cells * (element.bubbles + 1) + facets * element.per_facet
         vertices = space.swept_vertices()
-        needs = (cells * (d + 1) + rows * (rows + 3) // 2)[vertices]
+        vertices = vertices[
+            windowed_order(np.minimum(cells[vertices], LARGEST_PATCH))
+        ]  # like with like
+        needs = LANES * (cells * (d + 1) + rows * (rows + 3) // 2)[vertices]
         offsets = np.append(
             0, np.cumsum(np.maximum.reduceat(needs, np.arange(0, len(needs), _RUN)))
         )
-        chunk = offsets[:-1] // max(backend.chunk, 1 << 20, 4 * int(needs.max()))
+        chunk = offsets[:-1] // max(backend.chunk, 1 << 21, 4 * int(needs.max()))
         self._launches = list(
             itertools.pairwise(np.flatnonzero(np.diff(chunk, prepend=-1, append=-1)).tolist())
         )

@@ -54,7 +54,7 @@ def list_patches(space: Space, is_free: np.ndarray) -> PatchLists:
     rows = np.minimum(
         sizes[centres] - ranges(np.zeros_like(pieces), pieces) * LARGEST_PATCH, LARGEST_PATCH
     )
-    order = _windowed_order(rows)
+    order = windowed_order(rows)
     padded = np.append(order, np.repeat(order[-1:], -len(order) % LANES))  # spare lanes stay empty
     heights = functools.reduce(np.maximum, rows[padded].reshape(-1, LANES).T).astype(np.int64)
     starts = np.append(0, np.cumsum(LANES * heights)).astype(np.int32)
@@ -78,7 +78,7 @@ def _supports(element: Lagrange) -> np.ndarray:
     return np.where(np.take_along_axis(inside, vertices, axis=1), vertices, -1).astype(np.int32)
 
 
-def _windowed_order(sizes: np.ndarray) -> np.ndarray:
+def windowed_order(sizes: np.ndarray) -> np.ndarray:
     """A stable sort within each window. NumPy sorts 16-bit keys by radix, in linear time."""
     keys = np.full(-(-len(sizes) // _WINDOW) * _WINDOW, LARGEST_PATCH + 1, np.int16)
     keys[: len(sizes)] = sizes
