@@ -7,7 +7,7 @@ run: $(BIN)/gpu-afem
 	$(BIN)/gpu-afem run lshape --max-dofs 1e6 --out out --force
 
 test: $(BIN)/gpu-afem
-	$(BIN)/pytest -n 2
+	$(BIN)/pytest -n 2 --dist worksteal
 
 ci:
 	bash .ci/run
