@@ -42,6 +42,19 @@ def rates():
     return table(["run", "p", "unknowns", "levels", "steps", "p/d", "estimate", "error"], rows)
 
 
+def rates_by_bounds():
+    """The known energy resolves errors down to 4.5e-7. Below, the guaranteed bounds stand in."""
+    rows = []
+    for degree in (3, 4):
+        levels = list(afem.adapt(gallery.lshape(), degree=degree, max_dofs=1e6))
+        costs = levels[-1].history["cost"]
+        first = int(np.argmax(costs >= costs[-1] / 30))
+        (low, high), (lower, upper) = levels[first].bounds, levels[-1].bounds
+        slopes = np.log([low / upper, high / lower]) / np.log(costs[-1] / costs[first])
+        rows.append([degree, f"{lower:.2e}–{upper:.2e}", "{:.2f}–{:.2f}".format(*slopes)])
+    return table(["p", "error at 10⁶ unknowns", "its rate"], rows)
+
+
 class Watched(afem.solvers.Multigrid):
     """Notes each level's mean contraction of the error over six steps."""
 
@@ -91,5 +104,5 @@ def effectivity():
 
 
 if __name__ == "__main__":
-    for section in (rates, solvers, effectivity):
+    for section in (rates, rates_by_bounds, solvers, effectivity):
         print(section(), end="\n\n", flush=True)

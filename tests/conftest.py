@@ -31,6 +31,7 @@ def pytest_addoption(parser):
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "thorough: runs only with --thorough")
+    config.addinivalue_line("markers", "sampled: runs on numpy alone, unless asked for more")
 
 
 def pytest_collection_modifyitems(config, items):
@@ -39,7 +40,10 @@ def pytest_collection_modifyitems(config, items):
 
 
 def pytest_generate_tests(metafunc):
-    names = metafunc.config.getoption("backend") or ["numpy", "native", "emulated"]
+    option, names = metafunc.config.getoption, ["numpy", "native", "emulated"]
+    if metafunc.definition.get_closest_marker("sampled") and not option("thorough"):
+        names = names[:1]
+    names = option("backend") or names
     if "backend" in metafunc.fixturenames:
         metafunc.parametrize("backend", names, indirect=True, scope="session")
 

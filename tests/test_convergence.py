@@ -31,6 +31,7 @@ def test_the_other_rules_are_optimal_too(backend, refinement):
     assert rate(result.history, "error") == pytest.approx(0.5, rel=0.1)
 
 
+@pytest.mark.sampled
 def test_the_checkerboard_converges_at_a_half(backend):
     result = afem.solve(gallery.kellogg(), max_dofs=40_000, backend=backend)
     for column in ("estimate", "error"):
@@ -52,6 +53,7 @@ def test_adaptivity_beats_uniform_refinement_on_fichera(backend):
     assert adaptive.error < 0.6 * uniform.error
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("degree", [1, 2, 3])
 def test_a_point_singularity_gives_p_thirds(backend, degree):
     result = afem.solve(

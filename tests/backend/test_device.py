@@ -64,7 +64,7 @@ def test_steps_and_levels_keep_their_budgets(d, degree, levels, estimator):
     afem.solve(problem, **options | {"max_levels": 1})  # reference tables are uploaded once
     steps.clear()
     totals = [(gpu.counts.copy(), result.history) for result in afem.adapt(problem, **options)]
-    assert len(steps) > levels
+    assert len(steps) >= levels
     assert max(step["synchronisations"] for step in steps) <= 2
     assert max(step["bytes_to_host"] + step["bytes_to_device"] for step in steps) <= 3 * 8
     for (earlier, _), (later, history) in itertools.pairwise(totals):

@@ -16,8 +16,7 @@ from gpu_afem.backend.kernel import KERNELS
 SPACES = [
     (2, 1),
     (2, 2),
-    (3, 1),
-    *(pytest.param(d, p, marks=pytest.mark.thorough) for d, p in ((1, 2), (2, 4), (3, 2), (3, 3))),
+    *(pytest.param(d, p, marks=pytest.mark.thorough) for d, p in ((1, 2), (2, 4), (3, 1), (3, 2))),
 ]
 
 

@@ -57,6 +57,7 @@ def test_the_flux_is_in_equilibrium(backend, d, degree, order):
     assert result.flux(x)[:, 0] == pytest.approx(2 * result.u(x) - 1)
 
 
+@pytest.mark.sampled
 @settings(max_examples=12)
 @example(
     space=(3, 1), seed=779, a=1e3, c=0.0, lam=1.0, levels=3, condition="dirichlet"
@@ -118,6 +119,7 @@ def test_the_bounds_enclose_the_error_of_any_iterate(
     assert result.bounds.caveats == ()
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("degree", [1, 2, 3, 4])
 def test_the_tolerance_is_guaranteed_and_the_upper_bound_is_sharp(backend, degree):
     tol = 10.0**-degree / 3

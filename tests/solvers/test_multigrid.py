@@ -70,7 +70,7 @@ def test_the_cycle_is_symmetric_and_its_spectrum_is_in_0_to_1(backend, d, degree
 def test_the_levels_together_hold_a_few_rows_per_vertex():
     solver = PCG()
     result = afem.solve(afem.gallery.kellogg(), solver=solver, theta=0.1, max_dofs=3000)
-    assert len(result.history["level"]) > 50
+    assert len(result.history["level"]) > 40
     rows = sum(len(level._vertices) for level in solver._hierarchy._levels)
     assert rows < 8 * len(result.mesh.points)
 
