@@ -63,9 +63,9 @@ def compile_for(source, architecture):
     return int(re.search(r"Used (\d+) registers", log)[1]), max(map(int, spills))
 
 
-def usages(spaces=SPACES, architectures=ARCHITECTURES):
+def usages(spaces=SPACES):
     sources = specialisations(spaces)
-    jobs = [(source, architecture) for source in sources for architecture in architectures]
+    jobs = [(source, architecture) for source in sources for architecture in ARCHITECTURES]
     with ThreadPoolExecutor(2) as pool:
         compiled = pool.map(lambda job: compile_for(*job), jobs)
         return [Usage(*sources[s], a, *used) for (s, a), used in zip(jobs, compiled, strict=True)]

@@ -1,7 +1,7 @@
 """The benchmark: python benchmarks/run.py [--backend cupy] [--only SECTION …] [--out FOLDER]
 
 Writes report.md and time-to-error.png. Peers come from `pip install ".[peers]"`, and are left out
-if they are not installed. All of it takes half an hour and 12 GB on two cores.
+if they are not installed. All of it takes twenty minutes and 12 GB on two cores.
 """
 
 import argparse
@@ -39,7 +39,8 @@ def middle(runs, key):
 
 
 def time_to_error(options):
-    """Runners take turns, so that a slow minute of the machine falls on all of them."""
+    """Everyone runs once. Then we and the fastest peer take turns, so that a slow minute of the
+    machine falls on both."""
     figure, rows = Figure(figsize=(14, 3.6), layout="constrained"), []
     for axes, job in zip(figure.subplots(1, len(JOBS)), JOBS, strict=True):
         runners = [options.backend]
@@ -48,10 +49,17 @@ def time_to_error(options):
         if job == JOBS[0]:
             runners += ["numpy"] * (options.backend != "numpy")
             runners += ["scikit-fem"] * bool(importlib.util.find_spec("skfem"))
-        turns = [[measure("race", r, *job) for r in runners] for _ in range(options.repeat)]
-        title = "{}, p = {}, error {:g}".format(*job)
-        ours = middle([turn[0] for turn in turns], "seconds")
-        for runner, runs in zip(runners, zip(*turns, strict=True), strict=True):
+        found = {runner: [measure("race", runner, *job)] for runner in runners}
+        peers = sorted(
+            set(runners) - {options.backend, "numpy"}, key=lambda r: found[r][0]["seconds"]
+        )
+        for runner in [options.backend, *peers[:1]] * (options.repeat - 1):
+            found[runner].append(measure("race", runner, *job))
+        title, ours = (
+            "{}, p = {}, error {:g}".format(*job),
+            middle(found[options.backend], "seconds"),
+        )
+        for runner, runs in found.items():
             seconds, gigabytes = middle(runs, "seconds"), middle(runs, "bytes") / 1e9
             rows.append(
                 [title, runner, f"{seconds:.2f}", f"{gigabytes:.1f}", f"{seconds / ours:.1f}"]

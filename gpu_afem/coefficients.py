@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import math
 import numbers
-import sys
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
@@ -109,9 +108,10 @@ def _field(name: str, value: Any, probe: np.ndarray, depth: int = 0) -> Field:
         except InputError as error:
             raise InputError(f"{name}: {error}") from None
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
-        if not -sys.float_info.max <= cast(float, value) <= sys.float_info.max:
+        number = math.inf if isinstance(value, int) and value.bit_length() > 1000 else float(value)
+        if not math.isfinite(number):
             raise InputError(f"{name} is NaN or infinite; it must be a finite number")
-        return _scalar(name, Formula.constant(float(value)))
+        return _scalar(name, Formula.constant(number))
     if callable(value):
         return _from_callable(name, value, probe)
     if isinstance(value, list | tuple) and depth < 2:

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
+import warnings
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -28,6 +30,7 @@ class Condition:
     fixed: bool
     value: Field
     alpha: Field | None = None
+    clashes: bool = False  # it meets other Dirichlet data, so no continuous function holds both
 
 
 @dataclass(frozen=True)
@@ -140,7 +143,39 @@ def _conditions(grid: Grid, given: dict[str, Any]) -> tuple[tuple[Condition, ...
             alpha, value = make_field(f"alpha of {name}", value[0], [()], middle(slots)), value[1]
         field = make_field(name, value, [()], middle(slots))
         conditions.append(Condition(name, kind == "dirichlet", field, alpha))
-    return tuple(conditions), condition_at
+    return _with_clashes(grid, conditions, condition_at), condition_at
+
+
+def _with_clashes(
+    grid: Grid, conditions: list[Condition], condition_at: np.ndarray
+) -> tuple[Condition, ...]:
+    """Flag the Dirichlet conditions that disagree at a common vertex, and warn of them."""
+    fixed = {}
+    for number, condition in enumerate(conditions):
+        if number and condition.fixed:
+            vertices = np.unique(
+                facet_vertices(grid.roots.cells, np.flatnonzero(condition_at == number))
+            )
+            with np.errstate(all="ignore"):  # values that are not finite are refused later
+                [values] = condition.value.components(grid.points[vertices].T)
+            fixed[number] = (
+                vertices,
+                np.broadcast_to(np.nan_to_num(values + 0.0, posinf=0, neginf=0), vertices.shape),
+            )
+    scale = max((np.abs(values).max(initial=0) for _, values in fixed.values()), default=0)
+    for one, other in itertools.combinations(fixed, 2):
+        common, here, there = np.intersect1d(fixed[one][0], fixed[other][0], return_indices=True)
+        gaps = np.abs(fixed[one][1][here] - fixed[other][1][there])
+        if gaps.max(initial=0) > 1e-8 * scale + 1e-15:
+            warnings.warn(
+                f"{conditions[one].name} meets another Dirichlet value at "
+                f"{place(grid.points[common[gaps.argmax()]])}. Such a jump has infinite energy, so "
+                "the estimate will not fall; use a Robin condition, or leave a gap",
+                stacklevel=4,
+            )
+            for number in (one, other):
+                conditions[number] = replace(conditions[number], clashes=True)
+    return tuple(conditions)
 
 
 def _outer_facets(grid: Grid, kind: str, name: str) -> np.ndarray:

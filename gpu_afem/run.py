@@ -7,7 +7,6 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from gpu_afem.assembly.boundary import warn_of_jumps
 from gpu_afem.assembly.solvability import check_solvable
 from gpu_afem.assembly.system import System
 from gpu_afem.backend import Array
@@ -46,7 +45,6 @@ class Run:
         system.impose(u)
         if guess is None:
             check_solvable(system)
-            warn_of_jumps(system.boundary, u)
         self._lap("assemble")
         return system, u
 

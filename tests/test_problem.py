@@ -55,10 +55,16 @@ def test_a_piece_that_nothing_holds_is_refused(backend):
         afem.solve(afem.Problem(mesh, dirichlet={"left": 0}), backend=backend)
 
 
-def test_a_jump_in_the_dirichlet_data_gets_a_warning(backend):
-    problem = afem.Problem(MESH, dirichlet={"left": 20, "rest": 0})
+def test_a_jump_in_the_dirichlet_data_gets_a_warning_and_never_meets_a_tolerance(backend):
     with pytest.warns(UserWarning, match=r"another Dirichlet value at \(0, [01]\)"):
-        afem.solve(problem, backend=backend, max_levels=1)
+        problem = afem.Problem(MESH, dirichlet={"left": 20, "rest": 0})
+    result = afem.solve(problem, backend=backend, max_levels=5, tol=1)
+    assert result.history["estimate"].min() > 10
+
+
+def test_dirichlet_data_that_agree_up_to_rounding_are_no_jump():
+    problem = afem.Problem(MESH, dirichlet={"left": "sin(pi * y)", "rest": np.float32(0)})
+    assert not any(condition.clashes for condition in problem._equation.conditions)
 
 
 def test_every_way_to_write_a_coefficient_gives_the_same_problem(backend):

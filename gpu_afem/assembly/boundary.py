@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from functools import cached_property
 
 import numpy as np
@@ -14,7 +13,6 @@ from gpu_afem.assembly.sampling import evaluate
 from gpu_afem.backend import Array
 from gpu_afem.backend.vectors import Scatter
 from gpu_afem.coefficients import Field
-from gpu_afem.errors import place
 from gpu_afem.problem import Condition, Equation
 from gpu_afem.spaces.reference import Rule, quadrature
 from gpu_afem.spaces.space import Space
@@ -125,24 +123,3 @@ def boundary_parts(equation: Equation, space: Space) -> list[BoundaryPart]:
         BoundaryPart(space, equation.conditions[number], np.flatnonzero(which == number))
         for number in np.flatnonzero(np.bincount(which))
     ]
-
-
-def warn_of_jumps(parts: list[BoundaryPart], u: Array) -> None:
-    """Warn if two Dirichlet conditions, already imposed on u, disagree where they meet."""
-    fixed = [part for part in parts if part.condition.fixed]
-    if len(fixed) < 2 or fixed[0].space.grid.dimension == 1:
-        return
-    backend, d = fixed[0].space.backend, fixed[0].space.grid.dimension
-    wanted = [backend.to_host(part.interpolant()[:, :d]) for part in fixed]
-    scale = max(np.abs(values).max() for values in wanted)
-    for part, values in zip(fixed, wanted, strict=True):
-        gaps = np.abs(backend.to_host(u[backend.to_device(part.dofs[:, :d])]) - values)
-        if gaps.max() > 1e-8 * scale:
-            where = place(part.corners.reshape(-1, d)[gaps.argmax()])
-            warnings.warn(
-                f"{part.condition.name} meets another Dirichlet value at {where}. Such a jump "
-                "has infinite energy, so the estimate will not fall; use a Robin condition, or "
-                "leave a gap",
-                stacklevel=2,
-            )
-            return

@@ -55,7 +55,7 @@ KERNEL apply_cells(Index cell, In<double> factors, In<double> reference,
   const Lanes* columns = reinterpret_cast<const Lanes*>(reference);
   double local[N];
   UNROLL for (int j = 0; j < N; ++j) local[j] = x[dofs[cell * N + j]];
-  UNROLL for (int r = 0; r < R; ++r) {  // four rows at a time
+  UNROLL_IF(N <= 10) for (int r = 0; r < R; ++r) {  // four rows at a time
     Lanes products[K + 1] = {}, y = {};
     for (int j = 0; j < N; ++j)
       UNROLL for (int k = 0; k < K; ++k) products[k] += columns[(j * K + k) * R + r] * local[j];

@@ -15,6 +15,8 @@ template <class T> using Scratch = Out<T>;       // work space, which the array 
   if (const Index item = Index(blockIdx.x) * blockDim.x + threadIdx.x; item < count)
 #define UNROLL _Pragma("unroll")
 #define NO_UNROLL _Pragma("unroll 1")
+#define PRAGMA(text) _Pragma(#text)
+#define UNROLL_IF(small) PRAGMA(unroll (small) ? 64 : 1)  // large bodies cost registers and minutes
 #define PREFETCH(address) (void)(address)  // other warps run while one waits for memory
 
 #else
@@ -29,6 +31,7 @@ template <class T> using Scratch = Out<T>;       // work space, which the array 
          item < last; ++item)
 #define UNROLL _Pragma("GCC unroll 16")
 #define NO_UNROLL
+#define UNROLL_IF(small) UNROLL
 #define PREFETCH __builtin_prefetch
 #define sqrt __builtin_sqrt
 #define cbrt __builtin_cbrt

@@ -33,7 +33,7 @@ def is_interpolated(part: BoundaryPart) -> bool:
     """Whether these are Dirichlet data that the space may not hold."""
     degree, element = part.condition.value.degree, part.space.element
     held = element.dimension == 1 or (degree is not None and degree <= element.degree)
-    return part.condition.fixed and not held
+    return part.condition.fixed and (part.condition.clashes or not held)
 
 
 def wanted_flux(part: BoundaryPart, rule: Rule) -> Callable[[Array], Array]:

@@ -47,7 +47,7 @@ KERNEL flux_loads(Index cell, In<double> points, In<int> cells, In<int> dofs, In
       for (int i = 0; i < U; ++i) tested[i] += weighted * fields[(q * D + a) * T + i];
       first -= pulled[a];
     }
-    for (int z = 0; z <= D; ++z) {
+    UNROLL_IF(U <= 12) for (int z = 0; z <= D; ++z) {
       const double hat = values[q * N + z], data = weight * (hat * rest - (z ? pulled[z - 1] : first));
       for (int i = 0; i < U; ++i) load[z][i] -= hat * tested[i];
       for (int m = 0; m < M; ++m) divergence[z][m] += data * modes[q * M + m];

@@ -36,14 +36,14 @@ KERNEL cell_residuals(Index cell, In<double> points, In<int> cells, In<int> dofs
 
   // Facet i has the outer normal -∇λ_i / |∇λ_i| and the area D |T| |∇λ_i|; ∇λ_0 = -Σ ∇λ_a.
   constexpr int CODES = 1 << (D * (D - 1) / 2);
-  UNROLL for (int facet = 0; facet <= D; ++facet) {
+  UNROLL_IF(M <= 6) for (int facet = 0; facet <= D; ++facet) {
     double mix[D], normal[D], trace[F] = {};
     UNROLL for (int a = 0; a < D; ++a) mix[a] = facet == 0 ? 1 : facet == a + 1 ? -1 : 0;
     map.to_space(mix, normal);
     const double scale = sqrt(D * map.volume / sqrt(inner<D>(normal, normal)));
     const int code = F > 1 ? facet_order_code<D>(cells, cell, facet) : 0;
     const double* table = to_facets + (facet * CODES + code) * M * F;
-    for (int m = 0; m < M; ++m) {
+    UNROLL_IF(M <= 10) for (int m = 0; m < M; ++m) {
       double mode = 0;
       UNROLL for (int a = 0; a < D; ++a) if (mix[a] != 0) mode += mix[a] * modes[a][m];
       for (int f = 0; f < F; ++f) trace[f] += mode * table[m * F + f];

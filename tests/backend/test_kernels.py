@@ -122,9 +122,8 @@ def nvrtc(missing):
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("architecture", registers.ARCHITECTURES)
-def test_nvrtc_compiles_every_specialisation_without_spills_up_to_degree_2(nvrtc, architecture):
-    found = registers.usages(architectures=[architecture])
+def test_nvrtc_compiles_every_specialisation_without_spills_up_to_degree_2(nvrtc):
+    found = registers.usages()
     assert {usage.kernel for usage in found} >= {"apply_cells", "solve_patches"}
     assert [usage for usage in found if usage.degree <= 2 and usage.spilled] == []
 
