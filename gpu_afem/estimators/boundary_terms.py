@@ -32,8 +32,8 @@ def misfits(system: System) -> list[tuple[Array, Misfit]]:
 def is_interpolated(part: BoundaryPart) -> bool:
     """Whether these are Dirichlet data that the space may not hold."""
     degree, element = part.condition.value.degree, part.space.element
-    held = element.dimension == 1 or (degree is not None and degree <= element.degree)
-    return part.condition.fixed and (part.condition.clashes or not held)
+    held = degree is not None and degree <= element.degree
+    return part.condition.fixed and element.dimension > 1 and (part.condition.clashes or not held)
 
 
 def wanted_flux(part: BoundaryPart, rule: Rule) -> Callable[[Array], Array]:
@@ -85,8 +85,13 @@ def _dirichlet_misfit(part: BoundaryPart, system: System) -> Misfit:
     weights = system.data.stiffness[to_device(part.cells)][:, None] ** 2 * part.weights
     g, basis, dofs = part.values, part.basis.T, to_device(part.dofs)
 
+    # Where two conditions clash, u misses g at the vertices too, and the slope alone may not tell.
+    offsets = to_device(part.condition.clashes / np.trace(part.metric, axis1=1, axis2=2)[:, None])
+
     def misfit(u: Array, traces: Array) -> Array:
-        slopes = ((g - u[dofs] @ basis) @ differentiate).transpose(1, 0, 2)  # (facets, D−1, Q)
-        return ((slopes * (inverse_metric @ slopes)).sum(axis=1) * weights).sum(axis=1)
+        gaps = g - u[dofs] @ basis
+        slopes = (gaps @ differentiate).transpose(1, 0, 2)  # (facets, D−1, Q)
+        squares = (slopes * (inverse_metric @ slopes)).sum(axis=1) + offsets * gaps**2
+        return (squares * weights).sum(axis=1)
 
     return misfit
