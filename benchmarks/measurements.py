@@ -90,6 +90,18 @@ def cost(backend, name, degree, sizes, options):
     return [{"seconds": at(n, dofs, seconds) / n, "bytes": at(n, dofs, peak) / n} for n in sizes]
 
 
+def convection(degree, size):
+    """NGSolve's seconds per unknown on the L-shape convection problem."""
+    mesh = problem_named("lshape").mesh
+    next(dofs for dofs in peers.ngsolve_convection(mesh, degree) if dofs > 10_000)
+    start, curve = time.perf_counter(), []
+    for dofs in peers.ngsolve_convection(mesh, degree):
+        curve.append((dofs, time.perf_counter() - start))
+        if dofs >= size:
+            return at(size, *np.transpose(curve)) / size
+    return None
+
+
 def host(backend, name, degree, size):
     """Cells per second of the topological work that stays on the host, and its share of the run."""
     problem, spent = problem_named(name), []
@@ -121,5 +133,5 @@ def kernels(backend, name, degree, size):
 
 
 if __name__ == "__main__":
-    measurement = {f.__name__: f for f in (race, cost, host, kernels)}[sys.argv[1]]
+    measurement = {f.__name__: f for f in (race, cost, convection, host, kernels)}[sys.argv[1]]
     print(json.dumps(measurement(*json.loads(sys.argv[2]))))

@@ -39,8 +39,7 @@ def ngsolve_levels(initial, degree, multigrid):
     load = ng.LinearForm(v * ng.dx)
     cycle = ng.Preconditioner(form, "multigrid") if multigrid else None
     solution = ng.GridFunction(space, autoupdate=True, nested=multigrid)
-    recovered = ng.GridFunction(ng.VectorH1(mesh, order=degree, autoupdate=True), autoupdate=True)
-    elements = mesh.ngmesh.Elements3D if initial.dimension == 3 else mesh.ngmesh.Elements2D
+    refine = ngsolve_refiner(mesh, solution, degree)
     with ng.TaskManager():
         while True:
             matrix, f, u = form.Assemble().mat, load.Assemble().vec, solution.vec
@@ -50,14 +49,48 @@ def ngsolve_levels(initial, degree, multigrid):
             else:
                 u.data = matrix.Inverse(space.FreeDofs(), inverse="sparsecholesky") * f
             yield space.FreeDofs().NumSet(), u.InnerProduct((2 * f - matrix * u).Evaluate())
+            refine()
 
-            recovered.Set(ng.grad(solution))
-            misfit = recovered - ng.grad(solution)
-            squares = ng.Integrate(misfit * misfit, mesh, order=2 * degree, element_wise=True)
-            flags = elements().NumPy()["refine"]
-            flags[:] = False
-            flags[largest_half(squares.NumPy())] = True
-            mesh.Refine()
+
+def ngsolve_refiner(mesh, solution, degree):
+    import ngsolve as ng
+
+    recovered = ng.GridFunction(ng.VectorH1(mesh, order=degree, autoupdate=True), autoupdate=True)
+    elements = mesh.ngmesh.Elements3D if mesh.dim == 3 else mesh.ngmesh.Elements2D
+
+    def refine():
+        recovered.Set(ng.grad(solution))
+        misfit = recovered - ng.grad(solution)
+        squares = ng.Integrate(misfit * misfit, mesh, order=2 * degree, element_wise=True)
+        flags = elements().NumPy()["refine"]
+        flags[:] = False
+        flags[largest_half(squares.NumPy())] = True
+        mesh.Refine()
+
+    return refine
+
+
+def ngsolve_convection(initial, degree):
+    """−Δu + x·∇u + u = 1 by UMFPACK. Yields the unknowns of each level."""
+    import ngsolve as ng
+
+    ng.ngsglobals.msg_level = 0
+    mesh = netgen_mesh(initial)
+    space = ng.H1(mesh, order=degree, dirichlet="outer", autoupdate=True)
+    w, v = space.TnT()
+    lower = ng.CF((ng.x, ng.y)) * ng.grad(w) + w
+    form, load = (
+        ng.BilinearForm((ng.grad(w) * ng.grad(v) + lower * v) * ng.dx),
+        ng.LinearForm(v * ng.dx),
+    )
+    solution = ng.GridFunction(space, autoupdate=True)
+    refine = ngsolve_refiner(mesh, solution, degree)
+    with ng.TaskManager():
+        while True:
+            inverse = form.Assemble().mat.Inverse(space.FreeDofs(), inverse="umfpack")
+            solution.vec.data = inverse * load.Assemble().vec
+            yield space.FreeDofs().NumSet()
+            refine()
 
 
 def skfem_levels(initial, degree):

@@ -87,10 +87,10 @@ def scaling(options):
     )
 
 
-def costs_beside_the_first(options, variants):
+def costs_beside_the_first(options, variants, degrees=(1, 2)):
     """A row for each degree: µs per unknown at 10⁶ for each (problem, options), and the ratios."""
     rows = []
-    for degree in (1, 2):
+    for degree in degrees:
         turns = [
             [
                 measure("cost", options.backend, name, degree, [1e6], more)[0]
@@ -112,6 +112,20 @@ def estimators(options):
     return costs_beside_the_first(
         options, {name: ("lshape", {"estimator": name}) for name in names}
     )
+
+
+def linear_estimators(options):
+    names = ("residual", "hierarchical", "local-problems")
+    return costs_beside_the_first(options, {n: ("lshape", {"estimator": n}) for n in names}, [1])
+
+
+def convection(options):
+    variants = {"Poisson": ("lshape", {}), "convection, auto": ("lshape_convection", {})}
+    variants["zarantonello"] = "lshape_convection", {"solver": "zarantonello"}
+    found = costs_beside_the_first(options, variants, degrees=[2])
+    if importlib.util.find_spec("ngsolve"):
+        found += f"\n\nNGSolve, convection: {1e6 * measure('convection', 2, 1e6):.1f}"
+    return found
 
 
 def host_work(options):
@@ -169,7 +183,17 @@ def start_up(options):
 def main():
     sections = {
         f.__name__: f
-        for f in (time_to_error, scaling, coefficients, estimators, host_work, bandwidth, start_up)
+        for f in (
+            time_to_error,
+            scaling,
+            coefficients,
+            estimators,
+            linear_estimators,
+            convection,
+            host_work,
+            bandwidth,
+            start_up,
+        )
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--backend", default="native")

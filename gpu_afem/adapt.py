@@ -24,12 +24,12 @@ def adapt(problem: Problem, **options: Unpack[Options]) -> Iterator[Result]:
                 `estimators.Estimator`
     record      more estimators to evaluate on each level, as names or a dict by label; each adds
                 the column estimate_LABEL to the history
-    solver      "auto", "pcg", "multigrid", "direct", or a `solvers.Solver`
+    solver      "auto", "pcg", "multigrid", "zarantonello", "gmres", "direct", or a `solvers.Solver`
     marking     "doerfler", "binning", "maximum", "equidistribution", "modified-equidistribution",
                 "uniform", or a `marking.Marker`
     theta       the marking's parameter, in (0, 1]; 0.5 by default
     lam         the solver stops at an update of at most lam × η; by default 0.1, divided by
-                the degree for "residual" and by its square for "zz"
+                the degree for "residual" and by its square for "zz", and by 5 with convection
     refinement  "auto", "bisec1", "bisec3", "facet-nodes", "bisec5"
     backend     "auto", "cupy", "cupy:1", "native", "numpy"; by default $GPU_AFEM_BACKEND or "auto"
     tol, max_dofs, max_levels
@@ -61,12 +61,12 @@ def _levels(run: Run) -> Iterator[Result]:
     while True:
         system, u = run.assemble(space, u)
         estimator, test = run.estimator(system), run.stopping_test(system)
-        for u, update in run.solver_steps(system, u):  # noqa: B020
+        for u, update in run.solver_steps(system, u, estimator):  # noqa: B020
             if test.may_pass(update):
                 estimate = estimator(u)
                 if test.passes(estimate.total):
                     break
-        result = run.result(system, u, estimate, test.steps)
+        result = run.result(system, u, estimate)
         del system, estimator  # the next level needs the memory
         yield result
         if result.stop_reason:

@@ -17,6 +17,7 @@ class History:
 
     def __init__(self) -> None:
         self._rows: list[dict[str, Any]] = []
+        self._steps: list[tuple[int, int, int, float]] = []
         self._laps = dict.fromkeys(PHASES, 0.0)
         self.resume()
 
@@ -31,6 +32,11 @@ class History:
         before, last = [math.inf, math.inf, *(row["estimate"] for row in self._rows[-2:])][-2:]
         return last * (max(last / before, 0.6) if last < before < math.inf else 1.0)
 
+    def steps(self) -> dict[str, np.ndarray]:
+        """A row for every solver step so far."""
+        columns = map(np.array, zip(*self._steps, strict=True))
+        return dict(zip(("level", "k", "j", "update"), columns, strict=True))
+
     def resume(self) -> None:
         self._since = time.perf_counter()
 
@@ -43,21 +49,22 @@ class History:
         self,
         cells: int,
         dofs: int,
-        steps: int,
+        steps: list[tuple[int, int, float]],
         estimate: float,
         error: float | None,
         more: Mapping[str, float],
     ) -> dict[str, np.ndarray]:
         """Add a row, and return all columns so far."""
+        self._steps += [(len(self), *step) for step in steps]
         row = {
             "level": len(self),
             "cells": cells,
             "dofs": dofs,
-            "steps": steps,
+            "steps": len(steps),
             "estimate": estimate,
         }
         row["error"] = math.nan if error is None else error
-        row["cost"] = self.last("cost", 0) + cells * steps
+        row["cost"] = self.last("cost", 0) + cells * len(steps)
         row["seconds"] = self.last("seconds", 0.0) + sum(self._laps.values())
         self._rows.append(
             row | dict(more) | {f"{phase}_seconds": spent for phase, spent in self._laps.items()}

@@ -29,6 +29,7 @@ class Result:
     energy       ‖A^½∇u‖²
     error        the true energy error, if the problem knows it, else None
     history      column → array, with a row for each level up to this one
+    iterations   the same for each solver step: its level, outer k, inner j and update
     stop_reason  why the run ended here, or None if it did not
     """
 
@@ -42,6 +43,7 @@ class Result:
     _estimate: Estimate
     _backend: Backend
     _certificate: Certificate
+    iterations: dict[str, np.ndarray]
 
     @property
     def backend(self) -> str:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -19,6 +20,8 @@ from gpu_afem.mesh.bisection import bisect
 from gpu_afem.problem import Problem
 from gpu_afem.result import Result
 from gpu_afem.settings import Settings
+from gpu_afem.solvers.gmres import NOT_COERCIVE
+from gpu_afem.solvers.progress import Progress
 from gpu_afem.spaces.function import Function
 from gpu_afem.spaces.space import Space
 from gpu_afem.spaces.transfer import VertexTransfer, prolong
@@ -31,6 +34,7 @@ class Run:
     def __init__(self, problem: Problem, settings: Settings) -> None:
         self.problem, self.settings, self.history = problem, settings, History()
         self._memory = MemoryWatch()
+        self._steps: list[tuple[int, int, float]] = []  # of the current level
         self._transfer: VertexTransfer | None = None
 
     def initial_space(self) -> Space:
@@ -45,18 +49,27 @@ class Run:
         system.impose(u)
         if guess is None:
             check_solvable(system)
+            if system.has_negative_term:
+                warnings.warn(
+                    NOT_COERCIVE.format("has a negative term, and may not be"), stacklevel=2
+                )
         self._lap("assemble")
         return system, u
 
     def stopping_test(self, system: System) -> StoppingTest:
-        lam = self.settings.lam
-        if not self.settings.weighted:  # η then scales like A, and the energy norm like A^½
-            lam /= math.sqrt(max(1.0, system.data.diffusion.most))
-        return StoppingTest(lam, self.history.expected_estimate())
+        return StoppingTest(self._lam(system), self.history.expected_estimate())
 
-    def solver_steps(self, system: System, u: Array) -> Iterator[tuple[Array, float]]:
-        for iterate, update in self.settings.solver.steps(system, u):
+    def solver_steps(
+        self, system: System, u: Array, estimator: Callable[[Array], Estimate]
+    ) -> Iterator[tuple[Array, float]]:
+        solver, progress = (
+            self.settings.solver,
+            Progress(lambda v: self._lam(system) * estimator(v).total),
+        )
+        self._steps = progress.steps
+        for iterate, update in solver.steps(system, u, *[progress] * hasattr(solver, "nested")):
             update = float(update)  # known on the host, so the device has caught up
+            progress.outer_step(update)
             self.history.lap("solve")
             yield iterate, update
         raise SolverError("the solver ran out of steps before it met the stopping test")
@@ -66,6 +79,7 @@ class Run:
         self._lap("estimate")
 
         def estimate(u: Array) -> Estimate:
+            self.history.lap("solve")
             found = Estimate.of(indicate(u), system)
             self._memory.observe(system.space.dofs.size)
             self.history.lap("estimate")
@@ -73,7 +87,7 @@ class Run:
 
         return estimate
 
-    def result(self, system: System, u: Array, estimate: Estimate, steps: int) -> Result:
+    def result(self, system: System, u: Array, estimate: Estimate) -> Result:
         settings = self.settings
         system.normalise(u)
         energy, rounding = system.measure(u)
@@ -96,11 +110,11 @@ class Run:
             for name, other in settings.recorded.items()
         }
         self._lap("report")
-        sizes = system.space.cell_count, system.dofs, steps
+        sizes = system.space.cell_count, system.dofs, self._steps
         history = self.history.close_level(*sizes, estimate.total, error, recorded)
         return Result(
             system.mesh, system.dofs, function, energy, error, history, reason, estimate,
-            system.backend, certificate,
+            system.backend, certificate, self.history.steps(),
         )  # fmt: skip
 
     def mark(self, estimate: Estimate) -> np.ndarray:
@@ -122,6 +136,11 @@ class Run:
         u = prolong(coarse, fine, refinement, self._transfer, u)
         self._lap("refine")
         return fine, u
+
+    def _lam(self, system: System) -> float:
+        """An unweighted η scales like A, and the energy norm like A^½."""
+        scale = 1.0 if self.settings.weighted else max(1.0, system.data.diffusion.most)
+        return self.settings.lam / math.sqrt(scale)
 
     def _lap(self, phase: str) -> None:
         self.settings.backend.synchronize()

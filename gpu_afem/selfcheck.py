@@ -17,6 +17,7 @@ from gpu_afem.backend import Backend
 from gpu_afem.gallery.domains import kuhn_cubes, orthants
 from gpu_afem.problem import Problem
 from gpu_afem.result import Result
+from gpu_afem.solvers import Zarantonello
 from gpu_afem.solvers.coarse import DENSE_UP_TO
 
 SPACES = ((2, 1), (2, 2))
@@ -28,6 +29,9 @@ def exercise(backend: Backend, dimension: int, degree: int) -> Iterator[Result]:
     problems = list(_problems(dimension))
     for problem in problems:
         yield solve(problem, degree=degree, backend=backend, max_levels=3, theta=0.2)
+    yield solve(
+        problems[-2], degree=degree, backend=backend, max_levels=1, solver=Zarantonello(None, 2)
+    )
     others: dict[str, Any] = {
         "robust": estimators.Residual(diameter=True, weighted=True),
         "zz": "zz",

@@ -17,7 +17,7 @@ from gpu_afem.estimators import Estimator
 from gpu_afem.marking import Marker
 from gpu_afem.mesh.rules import RULES, demands
 from gpu_afem.problem import Problem
-from gpu_afem.solvers import PCG, Direct, Multigrid, Solver
+from gpu_afem.solvers import GMRES, PCG, Direct, Multigrid, Solver, Zarantonello
 from gpu_afem.solvers.choice import Automatic
 from gpu_afem.spaces.lagrange import Lagrange, lagrange
 
@@ -34,6 +34,8 @@ SOLVERS: dict[str, Callable[[], Solver]] = {
     "auto": Automatic,
     "pcg": PCG,
     "multigrid": Multigrid,
+    "zarantonello": Zarantonello,
+    "gmres": GMRES,
     "direct": Direct,
 }
 MARKERS: dict[str, Callable[[float, Any], Marker]] = {  # from theta and tol
@@ -104,6 +106,8 @@ class Settings:
         theta, tol = marking.Doerfler(given.get("theta", 0.5)).theta, positive("tol", -math.inf)
         steering = estimator(given.get("estimator"))
         lam = 0.1 / degree ** _OVERESTIMATES.get(type(steering), 0)
+        if problem._equation.convection:  # what is left is smooth, and would show in point values
+            lam /= 5
         return cls(
             _pick("element", given.get("element"), ELEMENTS, (), dimension, degree),
             steering,

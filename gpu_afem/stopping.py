@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 from gpu_afem.errors import SolverError
-from gpu_afem.solvers.choice import MOST_STEPS
+from gpu_afem.solvers.progress import MOST_STEPS
 
 _EXHAUSTED = 1e-15  # of the largest update: further steps move only rounding errors
 
@@ -21,14 +21,14 @@ class StoppingTest:
         self._lam, self._estimate = lam, expected_estimate
         self._update, self._largest = math.inf, 0.0
         self._distance = math.inf
-        self.steps = 0
+        self._steps = 0
 
     def may_pass(self, update: float) -> bool:
         """Count a step. One that fails on the last or the expected estimate needs no new one."""
-        self.steps += 1
+        self._steps += 1
         if not 0 <= update < math.inf:
-            raise SolverError(f"the solver diverged: its update at step {self.steps} is {update}")
-        if self.steps > MOST_STEPS:
+            raise SolverError(f"the solver diverged: its update at step {self._steps} is {update}")
+        if self._steps > MOST_STEPS:
             raise SolverError(f'the solver stalled after {MOST_STEPS} steps; try solver="direct"')
         q = min(update / self._update, 0.995) if update else 0.0
         self._update, self._largest = update, max(update, self._largest)

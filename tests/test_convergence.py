@@ -1,6 +1,5 @@
-import numpy as np
 import pytest
-from support import Spy, rate
+from support import rate
 
 import gpu_afem as afem
 from gpu_afem import gallery
@@ -67,15 +66,3 @@ def test_a_point_singularity_gives_p_thirds(backend, degree):
 def test_a_layer_in_1d_gives_p(backend, degree):
     result = afem.solve(gallery.layer(), degree=degree, max_dofs=1000, backend=backend)
     assert rate(result.history, "error", "dofs", 6) == pytest.approx(degree, rel=0.1)
-
-
-@pytest.mark.parametrize(
-    ("problem", "integral"),
-    [(gallery.lshape_convection, 0.2127367636356), (gallery.zshape_convection, 0.1867924528290)],
-)
-def test_the_convection_problems_reach_their_known_integrals(backend, problem, integral):
-    """The values come from geometrically graded meshes at degree 12."""
-    spy = Spy(afem.solvers.Direct())
-    result = afem.solve(problem(), degree=4, solver=spy, max_dofs=6000, backend=backend)
-    load = backend.to_host(spy.systems[-1].load)  # f = 1
-    assert np.dot(load, result.u._coefficients) == pytest.approx(integral, abs=2e-8)

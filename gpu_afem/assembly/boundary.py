@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -96,11 +97,13 @@ class BoundaryPart:
                 local, (self.weights * self.values) @ self.basis
             )
 
-    def robin_matrices(self) -> FacetMatrices:
+    def robin_matrices(
+        self, adjust: Callable[[Array], Array] = lambda alpha: alpha
+    ) -> FacetMatrices:
         """∫ alpha φ_i φ_j."""
         points, nodes = self.basis.shape
         products = (self.basis[:, :, None] * self.basis[:, None, :]).reshape(points, -1)
-        values = (self.weights * self.alpha[0]) @ products
+        values = (self.weights * adjust(self.alpha[0])) @ products
         return FacetMatrices(self.cells, self.nodes, values.reshape(-1, nodes, nodes))
 
     def interpolant(self) -> Array:

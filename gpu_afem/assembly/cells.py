@@ -72,10 +72,13 @@ class CellData:
         self.reaction = sample(space, equation.reaction, rule, definite=False)
         self.source = sample(space, equation.source, rule, definite=False)
         self.flux = sample(space, equation.flux_source, rule, definite=False)
-        self.all_constants = {
-            "D": space.grid.dimension,
-            "N": space.element.size,
-            "Q": len(rule.weights),
+
+    @property
+    def all_constants(self) -> dict[str, int]:
+        return {
+            "D": self.space.grid.dimension,
+            "N": self.space.element.size,
+            "Q": len(self.tables.weights),
             "SIZE": self.diffusion.values.shape[2],
             "DIFFUSION": self.diffusion.varies,
             "CONVECTION": self.convection.varies,
@@ -97,7 +100,8 @@ class CellData:
         )
 
     def constants(self, names: str) -> dict[str, int]:
-        return {name: self.all_constants[name] for name in names.split()}
+        known = self.all_constants
+        return {name: known[name] for name in names.split()}
 
     def loads(self, out: Array) -> None:
         """∫ f φ + F·∇φ on each cell, into `out` (cells, N)."""

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import functools
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -52,6 +52,13 @@ class ElementMatrices:
     @property
     def constants(self) -> dict[str, int]:
         return {"N": len(self.reference), "K": self.factors.shape[1], "STORED": self.kind}
+
+    def symmetrised(self, backend: Backend) -> ElementMatrices:
+        size, reference = len(self.reference), self.reference.copy()
+        square = self.reference[:, :, :size]
+        reference[:, :, :size] = (square + square.transpose(2, 1, 0)) / 2
+        stored = backend.xp.ascontiguousarray((self.stored + self.stored.transpose(0, 2, 1)) / 2)
+        return replace(self, reference=reference, stored=stored)
 
 
 def element_matrices(data: CellData, extras: list[FacetMatrices]) -> ElementMatrices:

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 
 from gpu_afem.assembly.boundary import boundary_parts
 from gpu_afem.assembly.cells import CellData
 from gpu_afem.assembly.matrices import apply_cells, element_matrices, gather_nodes
+from gpu_afem.assembly.sampling import Samples, Varies
 from gpu_afem.backend import Array
 from gpu_afem.backend.vectors import dot, total
 from gpu_afem.mesh import Mesh
@@ -45,11 +48,13 @@ class System:
         )
 
         robin = [part for part in self.boundary if part.condition.alpha is not None]
+        self._robin = robin
         self.matrices = element_matrices(self.data, [part.robin_matrices() for part in robin])
         bounds = [(self.data.reaction.least, self.data.reaction.most)]
         bounds += [part.alpha[1:] for part in robin]
         self.symmetric = equation.convection is None
-        self.definite = self.symmetric and min(least for least, _ in bounds) >= 0
+        self.has_negative_term = min(least for least, _ in bounds) < 0
+        self.definite = self.symmetric and not self.has_negative_term
         self.floating = self.dofs == space.size and not np.any(bounds)  # u + 1 solves it too
 
         self._scratch = backend.xp.empty(0)
@@ -61,6 +66,28 @@ class System:
         if self.floating:  # what quadrature leaves of the data's mean comes off the source
             self._means = self._mean_functional()
             self.load -= self._means * total(backend, self.load[: space.vertex_count])
+
+    def part(self, which: Literal["definite", "diffusion", "symmetric"]) -> System:
+        """This system with a symmetric form in place of a, for solvers to precondition with.
+
+        definite   diffusion, and the reaction and Robin terms with their signs made positive
+        diffusion  that without the reaction, if a Dirichlet boundary makes up for it
+        symmetric  (a + aᵀ) / 2, which is definite only if a is coercive
+        """
+        other, data, xp = copy.copy(self), copy.copy(self.data), self.backend.xp
+        other.symmetric, other.definite = True, which != "symmetric"
+        drops_reaction = which == "diffusion" and self.dofs < self.space.size
+        if self.definite and not (drops_reaction and data.reaction.varies):
+            return self
+        if which == "symmetric":
+            other.matrices = self.matrices.symmetrised(self.backend)
+            return other
+        data.convection = absent = Samples(xp.zeros((1, 1, 1)), Varies.ABSENT)
+        if drops_reaction or self.has_negative_term:
+            positive = Samples(xp.abs(data.reaction.values), data.reaction.varies)
+            data.reaction = absent if drops_reaction else positive
+        other.matrices = element_matrices(data, [p.robin_matrices(xp.abs) for p in self._robin])
+        return other
 
     def data_exact_to(self, degree: int) -> CellData:
         """The coefficients on a rule of at least this degree."""

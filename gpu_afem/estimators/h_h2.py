@@ -79,8 +79,7 @@ class HH2:
         refinement = bisect(space.grid, np.ones(space.cell_count, bool), self.refinement)
         transfer = VertexTransfer.of(space, refinement)
         fine = System(system.equation, Space(refinement.fine, element, backend), transfer)
-        if system.definite:
-            self._hierarchy.add(system)
+        self._hierarchy.add(system.part("definite"))
         _, kinds, present = descents(space.grid, refinement)
         tables = zip(*(_tables(element, fine.data.degree, kind) for kind in present), strict=True)
         family = [backend.to_device(a) for a in (refinement.child_starts, kinds)]

@@ -6,6 +6,11 @@ from gpu_afem.gallery.problems import (
     layer,
     lshape,
     lshape_convection,
+    lshape_corner,
+    lshape_peak,
+    lshape_peak_convection,
+    lshape_singular,
+    lshape_smooth,
     point_singularity,
     zshape_convection,
 )
@@ -16,6 +21,11 @@ __all__ = [
     "layer",
     "lshape",
     "lshape_convection",
+    "lshape_corner",
+    "lshape_peak",
+    "lshape_peak_convection",
+    "lshape_singular",
+    "lshape_smooth",
     "point_singularity",
     "zshape_convection",
 ]

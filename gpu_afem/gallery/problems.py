@@ -12,6 +12,8 @@ from gpu_afem.gallery.true_error import from_boundary_flux, from_energy, from_gr
 from gpu_afem.mesh import Mesh
 from gpu_afem.problem import Problem, TrueError
 
+_PEAK = "exp(-hypot(x - 0.5, y + 0.5))"
+
 
 def lshape() -> Problem:
     """−Δu = 1, u = 0, on (−1, 1)² less its upper right quadrant; twelve triangles."""
@@ -28,6 +30,54 @@ def fichera() -> Problem:
 def lshape_convection() -> Problem:
     """−Δu + x·∇u + u = 1, u = 0, on the L-shape (Brunner et al. 2022, §6.1)."""
     return Problem(lshape().mesh, convection=["x", "y"], reaction=1.0, source=1.0)
+
+
+def lshape_singular() -> Problem:
+    """u = r^(2/3) sin(2φ/3) (1 − x²)(1 − y²), φ from the y-axis (Dadic 2025, (6.4))."""
+
+    def parts(x: Array) -> tuple[Array, Array, Array, Array]:
+        bump_x, bump_y = 1 - x[0] ** 2, 1 - x[1] ** 2
+        slope = np.stack([-2 * x[0] * bump_y, -2 * x[1] * bump_x])
+        return _corner(x), _corner_gradient(x), bump_x * bump_y, slope
+
+    def source(x: Array) -> Array:
+        corner, gradient, _, slope = parts(x)
+        return 2 * corner * (2 - (x * x).sum(axis=0)) - 2 * (gradient * slope).sum(axis=0)
+
+    def gradient(x: Array) -> Array:
+        corner, gradient, bump, slope = parts(x)
+        return gradient * bump + corner * slope
+
+    return _knowing(Problem(lshape().mesh, source=source), from_gradient(gradient))
+
+
+def lshape_corner() -> Problem:
+    """The harmonic u = r^(2/3) sin(2φ/3) (Erath, Gantner and Praetorius 2019, §5.2)."""
+    return _knowing(Problem(lshape().mesh, dirichlet=_corner), from_gradient(_corner_gradient))
+
+
+def lshape_smooth() -> Problem:
+    """u = (1 − 10r²) exp(−5r²) (ibid., §5.1)."""
+
+    def gradient(x: Array) -> Array:
+        square = (x * x).sum(axis=0)
+        return (100 * square - 30) * np.exp(-5 * square) * x
+
+    source, u = "(60 - 700*r^2 + 1000*r^4) * exp(-5*r^2)", "(1 - 10*r^2) * exp(-5*r^2)"
+    return _knowing(Problem(lshape().mesh, source=source, dirichlet=u), from_gradient(gradient))
+
+
+def lshape_peak() -> Problem:
+    """−div(α∇u) = 1, where α peaks at 1000 (Dadic 2025, (6.9))."""
+    return Problem(lshape().mesh, diffusion=f"1000 * {_PEAK}", source=1.0)
+
+
+def lshape_peak_convection() -> Problem:
+    """−div(α∇u) + (1 − x)·∇u + u = 1, where α peaks at 10 (ibid., (6.6))."""
+    convection = ["1 - x", "1 - y"]
+    return Problem(
+        lshape().mesh, diffusion=f"10 * {_PEAK}", convection=convection, reaction=1.0, source=1.0
+    )
 
 
 def zshape_convection() -> Problem:
@@ -84,6 +134,20 @@ def layer() -> Problem:
         Mesh([0.0, 0.5, 1.0], [[0, 1], [1, 2]]), reaction=1e4, dirichlet="exp(-100*x)"
     )
     return _knowing(problem, from_gradient(lambda x: -100 * np.exp(-100 * x)))
+
+
+def _angle(x: Array) -> Array:
+    """From the y-axis, anticlockwise; its cut lies in the missing quadrant."""
+    return np.arctan2(x[0] - x[1], -x[0] - x[1]) + 3 * math.pi / 4
+
+
+def _corner(x: Array) -> Array:
+    return np.hypot(x[0], x[1]) ** (2 / 3) * np.sin(2 / 3 * _angle(x))
+
+
+def _corner_gradient(x: Array) -> Array:
+    third = _angle(x) / 3
+    return -2 / 3 * np.hypot(x[0], x[1]) ** (-1 / 3) * np.stack([np.cos(third), np.sin(third)])
 
 
 def _knowing(problem: Problem, true_error: TrueError) -> Problem:

@@ -3,5 +3,7 @@
 from gpu_afem.solvers.choice import Solver
 from gpu_afem.solvers.descent import PCG, Multigrid
 from gpu_afem.solvers.direct import Direct
+from gpu_afem.solvers.gmres import GMRES
+from gpu_afem.solvers.zarantonello import Zarantonello
 
-__all__ = ["PCG", "Direct", "Multigrid", "Solver"]
+__all__ = ["GMRES", "PCG", "Direct", "Multigrid", "Solver", "Zarantonello"]

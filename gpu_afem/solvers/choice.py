@@ -11,28 +11,35 @@ from gpu_afem.backend import Array
 from gpu_afem.errors import SolverError
 from gpu_afem.solvers.descent import PCG
 from gpu_afem.solvers.direct import Direct
+from gpu_afem.solvers.gmres import GMRES
 from gpu_afem.solvers.multigrid import Hierarchy
+from gpu_afem.solvers.progress import MOST_STEPS
 
-MOST_STEPS = 1000
+_PATIENCE = 150  # steps of GMRES
 
 
 @runtime_checkable
 class Solver(Protocol):
+    """One with `nested = True` gets a `Progress` as a third argument, for its inner steps."""
+
     def steps(self, system: System, u: Array) -> Iterator[tuple[Array, float]]:
         """From the first guess u, which it may overwrite, yield each iterate and the energy norm
         of the step to it. Yield 0 for an exact solution. Levels arrive in order, coarse to fine."""
 
 
 class Automatic:
-    """`solver="auto"`: `pcg` for a symmetric definite problem, else `direct`."""
+    """`solver="auto"`: `pcg` for a symmetric definite problem, else `gmres`; and `direct` on any
+    level where that is slow."""
 
     def __init__(self, hierarchy: Hierarchy | None = None) -> None:
-        self._iterative = PCG()
-        self._iterative._hierarchy = hierarchy or Hierarchy()
+        self._pcg, self._gmres = PCG(), GMRES()
+        self._pcg._hierarchy = self._gmres._hierarchy = hierarchy or Hierarchy()
 
     def steps(self, system: System, u: Array) -> Iterator[tuple[Array, float]]:
-        solver: Solver = self._iterative if system.definite else Direct()
-        return solver.steps(system, u)
+        if system.definite:
+            yield from self._pcg.steps(system, u)
+        yield from itertools.islice(self._gmres.steps(system, u), _PATIENCE)
+        yield from Direct().steps(system, u)
 
 
 def converge(solver: Solver, system: System, u: Array, share: float) -> Array:

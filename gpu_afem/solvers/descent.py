@@ -9,7 +9,7 @@ from gpu_afem.assembly.system import System
 from gpu_afem.backend import Array, kernel
 from gpu_afem.backend.vectors import dot, total
 from gpu_afem.errors import InputError, SolverError
-from gpu_afem.solvers.multigrid import Hierarchy
+from gpu_afem.solvers.multigrid import Cycle, Hierarchy
 
 
 class Multigrid:
@@ -25,27 +25,37 @@ class Multigrid:
             raise InputError(
                 'multigrid and pcg need a problem without convection; use solver="auto"'
             )
-        backend, xp, size = system.backend, system.backend.xp, len(u)
-        cycle = self._hierarchy.cycle(system)
-        r, p, z, scalars = system.residual(u), xp.zeros(size), xp.empty(size), xp.zeros(3)
-        rho, curvature, last_rho = scalars[0:1], scalars[1:2], scalars[2:3]
-        while True:
-            if system.floating:  # rounding must not push r out of the range of the matrix
-                vertices = r[: system.space.vertex_count]
-                vertices -= total(backend, vertices) / len(vertices)
-            cycle(r, z)
-            dot(backend, r, z, out=rho)
-            backend.run(turn_direction, size, rho, last_rho, z, p)
-            dot(backend, p, system.apply(p, out=z), out=curvature)
-            backend.run(advance, size, rho, curvature, p, z, u, r)
-            last_rho[:] = self._memory * rho
-            yield u, _step_length(system, *backend.to_host(scalars[:2]).tolist())
+        for update in descend(system, self._hierarchy.cycle(system), None, u, self._memory):
+            yield u, update
 
 
 class PCG(Multigrid):
     """`solver="pcg"`: conjugate gradients, preconditioned by that cycle."""
 
     _memory = 1.0
+
+
+def descend(system: System, cycle: Cycle, load: Array, u: Array, memory: float) -> Iterator[float]:
+    """Step u in place towards the solution for `load`, or for the system's own if that is None."""
+    backend, xp, size = system.backend, system.backend.xp, len(u)
+    r, p, z, scalars = system.residual(u, load), xp.zeros(size), xp.empty(size), xp.zeros(3)
+    rho, curvature, last_rho = scalars[0:1], scalars[1:2], scalars[2:3]
+    while True:
+        balance(system, r)
+        cycle(r, z)
+        dot(backend, r, z, out=rho)
+        backend.run(turn_direction, size, rho, last_rho, z, p)
+        dot(backend, p, system.apply(p, out=z), out=curvature)
+        backend.run(advance, size, rho, curvature, p, z, u, r)
+        last_rho[:] = memory * rho
+        yield _step_length(system, *backend.to_host(scalars[:2]).tolist())
+
+
+def balance(system: System, r: Array) -> None:
+    """In a pure Neumann problem, rounding must not push r out of the range of the matrix."""
+    if system.floating:
+        vertices = r[: system.space.vertex_count]
+        vertices -= total(system.backend, vertices) / len(vertices)
 
 
 def _step_length(system: System, rho: float, curvature: float) -> float:

@@ -72,6 +72,25 @@ def test_steps_and_levels_keep_their_budgets(d, degree, levels, estimator):
         assert (later - earlier)["bytes_to_host"] <= marks + 8 * scalars
 
 
+def test_a_gmres_step_keeps_the_budget_too():
+    gpu, backend = emulated()
+    counts = []
+
+    class Metered(afem.solvers.GMRES):
+        def steps(self, system, u):
+            for step in super().steps(system, u):
+                counts.append(gpu.counts.copy())
+                yield step
+
+    options = {"degree": 2, "max_levels": 1, "lam": 1e-8, "backend": backend}
+    afem.solve(gallery.zshape_convection(), **options)  # reference tables are uploaded once
+    afem.solve(gallery.zshape_convection(), solver=Metered(), **options)
+    steps = [later - earlier for earlier, later in itertools.pairwise(counts)]
+    assert len(steps) > 5
+    assert max(step["synchronisations"] for step in steps) <= 2
+    assert max(step["bytes_to_host"] + step["bytes_to_device"] for step in steps) <= 3 * 8
+
+
 def test_launches_follow_memory_chunks_and_not_cells():
     def launches(mesh, chunk):
         gpu, backend = emulated()

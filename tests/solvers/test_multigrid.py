@@ -106,6 +106,7 @@ def test_one_solver_object_serves_interleaved_runs(backend):
     assert last[0].energy == pytest.approx(alone.energy)
 
 
+@pytest.mark.filterwarnings("ignore:this problem has a negative term")
 def test_an_indefinite_problem_is_solved_by_auto_and_reported_by_pcg(backend):
     """−u″ − 16 u = 0 has a negative eigenvalue on (0, 1)."""
     problem = afem.Problem(random_mesh(1, 0), reaction=-16, dirichlet="sin(4*x)")

@@ -1,0 +1,80 @@
+"""GMRES for nonsymmetric and indefinite problems (Brunner et al. 2022, §7).
+
+With B the multigrid cycle for the definite part of the form, each step minimises ‖r‖_B = (r·Br)^½,
+which is close to the dual norm of the residual. It is written as generalised conjugate residuals,
+so that every iterate is at hand and no small matrix is needed.
+"""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Iterator
+
+from gpu_afem.assembly.system import System
+from gpu_afem.backend import Array, kernel
+from gpu_afem.backend.vectors import dot
+from gpu_afem.errors import SolverError
+from gpu_afem.solvers.descent import balance
+from gpu_afem.solvers.multigrid import Hierarchy
+
+_RESTART = 30
+
+
+class GMRES:
+    """`solver="gmres"`. A stagnating step is short although the error is not, so in place of the
+    step's length it reports ‖r‖_B before the step."""
+
+    def __init__(self) -> None:
+        self._hierarchy, self._warned = Hierarchy(), False
+
+    def steps(self, system: System, u: Array) -> Iterator[tuple[Array, float]]:
+        backend, xp, size = system.backend, system.backend.xp, len(u)
+        cycle = self._hierarchy.cycle(system.part("definite"))
+
+        def subtract(top: Array, bottom: Array, x: Array, y: Array, sign: float = 1.0) -> None:
+            backend.run(subtract_share, size, sign, top, bottom, x, y)
+
+        def preconditioned(r: Array) -> Array:
+            balance(system, r)
+            cycle(r, z := xp.empty(size))
+            return z
+
+        while True:
+            r = system.residual(u)
+            z = preconditioned(r)
+            earlier: list[tuple[tuple[Array, ...], Array]] = []
+            for _ in range(_RESTART):
+                p, q, scalars = z.copy(), system.apply(z), xp.empty(2)
+                dot(backend, r, z, out=scalars[:1])
+                dot(backend, p, q, out=scalars[1:])
+                w = preconditioned(q)
+                for directions, square in earlier:  # make q = Ap orthogonal to the earlier ones
+                    overlap = dot(backend, q, directions[2])
+                    for old, new in zip(directions, (p, q, w), strict=True):
+                        subtract(overlap, square, old, new)
+                square, gain = dot(backend, q, w), dot(backend, r, w)
+                earlier.append(((p, q, w), square))
+                for direction, target, sign in ((p, u, -1.0), (q, r, 1.0), (w, z, 1.0)):
+                    subtract(gain, square, direction, target, sign)
+                yield u, self._distance(system, *backend.to_host(scalars).tolist())
+
+    def _distance(self, system: System, square: float, curvature: float) -> float:
+        if not math.isfinite(square + curvature):
+            raise SolverError('GMRES broke down: the numbers overflow; try solver="direct"')
+        if curvature < -0.01 * abs(square) and not (self._warned or system.has_negative_term):
+            self._warned = True
+            warnings.warn(NOT_COERCIVE.format("is not"), stacklevel=2)
+        return math.sqrt(abs(square))
+
+
+NOT_COERCIVE = (
+    "this problem {} coercive. Its error can exceed the estimate by a stability constant that is "
+    "not known, and that is infinite at a resonance; check that the solution settles"
+)
+
+
+@kernel
+def subtract_share(count: int, sign: float, top: Array, bottom: Array, x: Array, y: Array) -> None:
+    if bottom[0] > 0:
+        y -= sign * top / bottom * x
