@@ -18,6 +18,7 @@ from gpu_afem.io import read_mesh
 from gpu_afem.mesh import Mesh
 from gpu_afem.problem import Problem
 from gpu_afem.result import Result
+from gpu_afem.studies.axioms import probe
 
 __all__ = [
     "InputError",
@@ -29,6 +30,7 @@ __all__ = [
     "estimators",
     "gallery",
     "marking",
+    "probe",
     "read_mesh",
     "solve",
     "solvers",

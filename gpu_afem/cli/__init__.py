@@ -10,6 +10,7 @@ import typer
 
 from gpu_afem import __version__
 from gpu_afem.cli.doctor import doctor
+from gpu_afem.cli.reproduce import reproduce
 from gpu_afem.cli.run import run
 from gpu_afem.errors import InputError, SolverError
 
@@ -21,6 +22,7 @@ app = typer.Typer(
 )
 app.command()(run)
 app.command()(doctor)
+app.command()(reproduce)
 
 
 @app.callback(invoke_without_command=True)

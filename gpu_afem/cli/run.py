@@ -1,6 +1,5 @@
 """`gpu-afem run`."""
 
-import os
 from pathlib import Path
 from typing import Annotated
 
@@ -12,6 +11,7 @@ from gpu_afem.backend import select_backend
 from gpu_afem.cli.report import Report
 from gpu_afem.errors import InputError, SolverError, unknown_name
 from gpu_afem.io import read_mesh
+from gpu_afem.io.output import check_folder
 from gpu_afem.mesh.rules import RULES
 from gpu_afem.problem import Problem
 from gpu_afem.result import Result
@@ -50,7 +50,7 @@ def run(
         refinement=refinement, backend=backend, record=record,
     )  # fmt: skip
     if out is not None:
-        _check_folder(out, force)
+        check_folder(out, _OUTPUTS, force)
     report = Report()
     result: Result | None = None
     with report.live():
@@ -79,15 +79,6 @@ def _problem(target: str) -> Problem:
     if not Path(target).exists() and not Path(target).suffix:
         raise InputError(f"no such file, and {unknown_name('problem', target, gallery.__all__)}")
     return Problem(read_mesh(target), source=1.0)
-
-
-def _check_folder(out: Path, force: bool) -> None:
-    """Fail now, not after the run."""
-    existing = next(folder for folder in (out, *out.parents) if folder.exists())
-    if not existing.is_dir() or not os.access(existing, os.W_OK):
-        raise InputError(f"cannot write to {out}: {existing} is not a writable folder")
-    if not force and (taken := [name for name in _OUTPUTS if (out / name).exists()]):
-        raise InputError(f"{out} already has {', '.join(taken)}; use --force, or another --out")
 
 
 def _finish(result: Result, out: Path | None, report: Report) -> None:

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import csv
 import math
 import os
 import tempfile
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from gpu_afem.errors import InputError, unknown_name
@@ -19,14 +21,29 @@ def write(result: Result, path: str | os.PathLike[str]) -> None:
     target = Path(path)
     if target.suffix.lower() not in writers:
         raise InputError(f"cannot write {path}: {unknown_name('ending', target.suffix, writers)}")
+    with replacing(target) as draft:
+        writers[target.suffix.lower()](result, draft)
+
+
+@contextlib.contextmanager
+def replacing(target: Path) -> Iterator[Path]:
+    """A path to write to, which then takes the target's place."""
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=target.parent, prefix=".writing-") as folder:
-            draft = Path(folder, target.name)
-            writers[target.suffix.lower()](result, draft)
-            draft.replace(target)
+            yield Path(folder, target.name)
+            Path(folder, target.name).replace(target)
     except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror}") from None
+        raise InputError(f"cannot write {target}: {error.strerror}") from None
+
+
+def check_folder(out: Path, names: Sequence[str], force: bool) -> None:
+    """For a command: fail now, not after the run."""
+    existing = next(folder for folder in (out, *out.parents) if folder.exists())
+    if not existing.is_dir() or not os.access(existing, os.W_OK):
+        raise InputError(f"cannot write to {out}: {existing} is not a writable folder")
+    if not force and (taken := [name for name in names if (out / name).exists()]):
+        raise InputError(f"{out} already has {', '.join(taken)}; use --force, or another --out")
 
 
 def _write_history(result: Result, path: Path) -> None:
