@@ -144,6 +144,10 @@ class System:
         energy, square = backend.to_host(sums).tolist()
         return energy, math.ulp(1.0) * self.space.element.degree**2 * math.sqrt(square)
 
+    def is_rounding(self, size: float, u: Array) -> bool:
+        """Whether a correction of this energy norm is lost in the rounding of u."""
+        return size <= 5 * self.measure(u)[1] / math.sqrt(self.data.diffusion.most)
+
     def _products(self, v: Array) -> Array:
         local = self.scratch(*self.space.dofs.shape)
         self.backend.run(

@@ -34,6 +34,7 @@ class Automatic:
     def __init__(self, hierarchy: Hierarchy | None = None) -> None:
         self._pcg, self._gmres = PCG(), GMRES()
         self._pcg._hierarchy = self._gmres._hierarchy = hierarchy or Hierarchy()
+        self.skip = self._gmres.skip
 
     def steps(self, system: System, u: Array) -> Iterator[tuple[Array, float]]:
         if system.definite:

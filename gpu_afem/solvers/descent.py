@@ -20,6 +20,9 @@ class Multigrid:
     def __init__(self) -> None:
         self._hierarchy = Hierarchy()
 
+    def skip(self, system: System) -> None:
+        self._hierarchy.add(system)
+
     def steps(self, system: System, u: Array) -> Iterator[tuple[Array, float]]:
         if not system.symmetric:
             raise InputError(

@@ -28,6 +28,9 @@ class GMRES:
     def __init__(self) -> None:
         self._hierarchy, self._warned = Hierarchy(), False
 
+    def skip(self, system: System) -> None:
+        self._hierarchy.add(system.part("definite"))
+
     def steps(self, system: System, u: Array) -> Iterator[tuple[Array, float]]:
         backend, xp, size = system.backend, system.backend.xp, len(u)
         cycle = self._hierarchy.cycle(system.part("definite"))
@@ -57,7 +60,9 @@ class GMRES:
                 earlier.append(((p, q, w), square))
                 for direction, target, sign in ((p, u, -1.0), (q, r, 1.0), (w, z, 1.0)):
                     subtract(gain, square, direction, target, sign)
-                yield u, self._distance(system, *backend.to_host(scalars).tolist())
+                yield u, (distance := self._distance(system, *backend.to_host(scalars).tolist()))
+            if system.is_rounding(distance, u):  # a restart would bring the rounding errors back
+                yield u, 0.0
 
     def _distance(self, system: System, square: float, curvature: float) -> float:
         if not math.isfinite(square + curvature):

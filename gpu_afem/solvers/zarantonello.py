@@ -46,11 +46,29 @@ class Zarantonello:
         self._given, self._inner_steps, self._lam_alg = delta, inner_steps, lam_alg
         self._delta, self._hierarchy = float(delta or 1.0), Hierarchy()
 
+    def __repr__(self) -> str:
+        return f"Zarantonello({self._given}, {self._inner_steps}, {self._lam_alg})"
+
+    @property
+    def state(self) -> dict[str, float]:
+        """What a checkpoint keeps."""
+        return {"delta": self._delta}
+
+    @state.setter
+    def state(self, state: dict[str, float]) -> None:
+        self._delta = state["delta"]
+
+    def skip(self, system: System) -> None:
+        self._hierarchy.add(self._form(system))
+
+    def _form(self, system: System) -> System:
+        return system.part("symmetric" if self._inner_steps else "diffusion")
+
     def steps(
         self, system: System, u: Array, progress: Progress | None = None
     ) -> Iterator[tuple[Array, float]]:
         backend, progress = system.backend, progress or Progress(lambda u: 0.0)
-        form = system.part("symmetric" if self._inner_steps else "diffusion")
+        form = self._form(system)
         self._cycle, least, last = self._hierarchy.cycle(form), math.inf, math.inf
         if system.transfer is None:  # a new run
             self._delta = float(self._given or 1.0)
@@ -70,12 +88,18 @@ class Zarantonello:
                     break
             u += w
             residual = (length := norm(w)) / self._delta
+            if residual > 0.99 * last and system.is_rounding(residual, u):
+                yield u, 0.0
             if self._given and not residual <= 10 * least:
                 raise SolverError(
                     f"Zarantonello's iteration diverges: delta = {self._given} is too large for "
                     "this problem; take a smaller one, or leave it out"
                 )
-            if not self._given and not residual <= (1 - self._delta / 4) * last:
+            # Few inner steps are slow at any δ, so a small δ is reduced only if it diverges.
+            if (
+                not self._given
+                and not residual <= (1 - (self._delta > 0.1) * self._delta / 4) * last
+            ):
                 self._reduce_delta(residual / last)
             least, last = min(least, residual or math.inf), residual or math.inf
             yield u, length if self._given else residual

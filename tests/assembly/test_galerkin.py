@@ -35,7 +35,7 @@ def test_callables_match_ngsolve_too(backend):
         source=lambda x: 1 + x[0] * x[1],
         flux_source=lambda x: x * x[1],
     )
-    result = afem.solve(problem, degree=2, max_levels=1, backend=backend)
+    result = afem.solve(problem, degree=2, max_levels=1, solver="direct", backend=backend)
     assert result.indicators == pytest.approx(case["residual"], rel=1e-8)
 
 

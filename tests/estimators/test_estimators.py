@@ -49,7 +49,7 @@ def test_higher_degrees_converge_at_their_rate(estimator, degree):
 @pytest.mark.thorough
 @pytest.mark.parametrize("estimator", ["zz", "equilibrated", "h-h/2", "hierarchical"])
 def test_each_estimator_steers_fichera_at_a_third(estimator):
-    result = afem.solve(gallery.fichera(), estimator=estimator, max_dofs=20_000)
+    result = afem.solve(gallery.fichera(), estimator=estimator, max_dofs=40_000)
     assert rate(result.history, "error", "dofs", growth=10) == pytest.approx(1 / 3, rel=0.1)
 
 

@@ -47,6 +47,22 @@ def test_the_convection_problems_reach_their_known_integrals(backend, problem, i
     assert np.dot(load, result.u._coefficients) == pytest.approx(integral, abs=1e-9)
 
 
+@pytest.mark.parametrize("solver", ["gmres", "zarantonello"])
+def test_a_solution_in_the_space_ends_the_run(solver):
+    problem = afem.Problem(
+        fixed_mesh(2)[0], convection=[7, 1], source="14*x", dirichlet="x^2", flux_source=["2*x", 0]
+    )
+    result = afem.solve(problem, degree=2, solver=solver, max_levels=4)
+    assert result.stop_reason == "zero_estimate"
+
+
+def test_slow_inner_steps_are_not_blamed_on_delta():
+    problem = afem.Problem(gallery.lshape().mesh.refined(), diffusion=[[1, 0], [0, 0.02]], source=1)
+    options = {"degree": 2, "max_levels": 1, "lam": 1e-3}
+    found = afem.solve(problem, solver=Zarantonello(inner_steps=1), **options)
+    assert found.energy == pytest.approx(afem.solve(problem, **options).energy, rel=1e-3)
+
+
 def test_a_nonsymmetric_problem_in_3d_converges_at_a_third():
     problem = afem.Problem(gallery.fichera().mesh, convection=[3, "x", 1], source=1)
     history = afem.solve(problem, max_dofs=20_000).history
