@@ -14,7 +14,7 @@ __version__ = "0.1.0"
 from gpu_afem import estimators, gallery, marking, solvers
 from gpu_afem.adapt import adapt, solve
 from gpu_afem.errors import InputError, SolverError
-from gpu_afem.io import read_mesh
+from gpu_afem.io import load, read_case, read_mesh
 from gpu_afem.mesh import Mesh
 from gpu_afem.problem import Problem
 from gpu_afem.result import Result
@@ -29,8 +29,10 @@ __all__ = [
     "adapt",
     "estimators",
     "gallery",
+    "load",
     "marking",
     "probe",
+    "read_case",
     "read_mesh",
     "solve",
     "solvers",

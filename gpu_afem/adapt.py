@@ -2,17 +2,24 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Iterator
 from typing import Unpack
 
+from gpu_afem.backend import Array
+from gpu_afem.checkpoint import Checkpoint, Saved
 from gpu_afem.errors import InputError, SolverError
+from gpu_afem.memory import MemoryLimit
 from gpu_afem.mesh.refinement import PrecisionLimit
 from gpu_afem.problem import Problem
 from gpu_afem.result import Result
+from gpu_afem.resume import check_belongs, replay
 from gpu_afem.run import Run
-from gpu_afem.settings import Options, Settings
+from gpu_afem.settings import STOPS, Options, Settings
+from gpu_afem.spaces.space import Space
 
 _DEFAULT_MAX_DOFS = 100_000
+_LIMITS: dict[type, str] = {PrecisionLimit: "float64_limit", MemoryLimit: "max_memory"}
 
 
 def adapt(problem: Problem, **options: Unpack[Options]) -> Iterator[Result]:
@@ -35,12 +42,26 @@ def adapt(problem: Problem, **options: Unpack[Options]) -> Iterator[Result]:
     tol, max_dofs, max_levels
                 stop at the first level with η ≤ tol, with at least max_dofs unknowns, or after
                 max_levels levels. With none of them, go on until the caller leaves the loop.
+    max_seconds, max_memory
+                stop at the first level that ends so late, or before one that would take the process
+                beyond so many bytes of host memory
+    checkpoint  a file to keep the newest level in
+    resume      go on from that file if it is there, starting with its level
     """
     if not isinstance(problem, Problem):
         raise InputError(
             f"expected a Problem, not a {type(problem).__name__}; use Problem(mesh, …)"
         )
-    return _guarded(Run(problem, Settings.of(options, problem)))
+    settings, path = Settings.of(options, problem), options.get("checkpoint")
+    if not isinstance(path, str | os.PathLike) and (path is not None or options.get("resume")):
+        raise InputError("checkpoint must be the path of a file, and resume needs it")
+    checkpoint = None if path is None else Checkpoint(path)
+    if checkpoint and checkpoint.files and not options.get("resume"):
+        raise InputError(f"{checkpoint.files[0]} exists; pass resume=True, or remove it")
+    run, saved = Run(problem, settings, checkpoint), checkpoint.newest() if checkpoint else None
+    if saved:
+        check_belongs(run, saved)
+    return _guarded(run, _levels(run, saved))
 
 
 def solve(problem: Problem, **options: Unpack[Options]) -> Result:
@@ -51,36 +72,43 @@ def solve(problem: Problem, **options: Unpack[Options]) -> Result:
 
 
 def with_a_stop(options: Options) -> Options:
-    if all(options.get(stop) is None for stop in ("tol", "max_dofs", "max_levels")):
+    if all(options.get(stop) is None for stop in STOPS):
         return options | {"max_dofs": _DEFAULT_MAX_DOFS}
     return options
 
 
-def _levels(run: Run) -> Iterator[Result]:
-    space, u = run.initial_space(), None
+def _levels(run: Run, saved: Saved | None) -> Iterator[Result]:
+    if saved is None:
+        result = _solve_level(run, space := run.initial_space(), None)
+    else:
+        space, result = replay(run, saved)
+    del saved
     while True:
-        system, u = run.assemble(space, u)
-        estimator, test = run.estimator(system), run.stopping_test(system)
-        for u, update in run.solver_steps(system, u, estimator):  # noqa: B020
-            if test.may_pass(update):
-                estimate = estimator(u)
-                if test.passes(estimate.total):
-                    break
-        result = run.result(system, u, estimate)
-        del system, estimator  # the next level needs the memory
         yield result
         if result.stop_reason:
             return
-        marked = run.mark(estimate)
+        marked = run.mark(result._estimate)
         if not marked.any():
             result.stop_reason = "nothing_marked"
             return
-        space, u = run.refine(space, marked, u)
+        space, u = run.refine(space, marked, result.u._on_device)
+        result = _solve_level(run, space, u)
 
 
-def _guarded(run: Run) -> Iterator[Result]:
+def _solve_level(run: Run, space: Space, guess: Array | None) -> Result:
+    system, first = run.assemble(space, guess)
+    estimator, test = run.estimator(system), run.stopping_test(system)
+    for u, update in run.solver_steps(system, first, estimator):
+        if test.may_pass(update):
+            estimate = estimator(u)
+            if test.passes(estimate.total):
+                break
+    return run.result(system, u, estimate)
+
+
+def _guarded(run: Run, levels: Iterator[Result]) -> Iterator[Result]:
     """The levels, computed in the backend's context. A limit ends the run with the last one."""
-    levels, last = _levels(run), None
+    last = None
     while True:
         run.history.resume()
         try:
@@ -89,9 +117,7 @@ def _guarded(run: Run) -> Iterator[Result]:
         except (PrecisionLimit, MemoryError) as limit:
             if last is None:
                 raise
-            last.stop_reason = (
-                "out_of_memory" if isinstance(limit, MemoryError) else "float64_limit"
-            )
+            last.stop_reason = _LIMITS.get(type(limit), "out_of_memory")
             return
         except SolverError as error:
             error.result = last

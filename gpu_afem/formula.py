@@ -5,6 +5,7 @@ from __future__ import annotations
 import ast
 import math
 import operator
+import re
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -64,16 +65,20 @@ def parse_formula(text: str, dimension: int) -> Formula:
             raise InputError(f"it is longer than {_LONGEST:,} characters")
         if "#" in text:  # Python would drop the rest of the line unseen
             raise InputError('"#" has no meaning here')
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            tree = ast.parse(" ".join(text.split()).replace("^", "**"), mode="eval")
-        return _translate(tree.body, dimension, depth=0)
+        return _translate(syntax_tree(text), dimension, depth=0)
     except InputError as error:
         raise InputError(f"formula {shown}: {error}") from None
     except (SyntaxError, ValueError, RecursionError, MemoryError, OverflowError):
+        hint = "write decimals with a point" if re.search(r"\d,\d", text) else "write 2*x for 2x"
         raise InputError(
-            f"formula {shown} cannot be read; check its brackets and numbers, and write 2*x for 2x"
+            f"formula {shown} cannot be read; check its brackets, and {hint}"
         ) from None
+
+
+def syntax_tree(text: str) -> ast.expr:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return ast.parse(" ".join(text.split()).replace("^", "**"), mode="eval").body
 
 
 def _translate(node: ast.expr, dimension: int, depth: int) -> Formula:
@@ -95,6 +100,8 @@ def _translate(node: ast.expr, dimension: int, depth: int) -> Formula:
             return _apply(operator.neg, operands, operands[0].degree)
         case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
             operands = each(left, right)
+            if isinstance(op, ast.Pow) and operands[1].degree == 0 == operands[1].evaluate(None):
+                return Formula.constant(1.0)
             return _apply(_OPERATORS[type(op)], operands, _degree(op, *operands))
         case ast.Compare(left, ops, rights) if all(type(op) in _OPERATORS for op in ops):
             tests = [_OPERATORS[type(op)] for op in ops]

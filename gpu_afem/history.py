@@ -70,7 +70,17 @@ class History:
             row | dict(more) | {f"{phase}_seconds": spent for phase, spent in self._laps.items()}
         )
         self._laps = dict.fromkeys(PHASES, 0.0)
+        return self.columns()
+
+    def columns(self) -> dict[str, np.ndarray]:
         return {column: np.array([row[column] for row in self._rows]) for column in self._rows[0]}
+
+    def restore(self, columns: Mapping[str, np.ndarray], steps: Mapping[str, np.ndarray]) -> None:
+        """Go on after these levels. The time spent on getting back to them is left out."""
+        rows = zip(*(values.tolist() for values in columns.values()), strict=True)
+        self._rows = [dict(zip(columns, row, strict=True)) for row in rows]
+        self._steps = list(zip(*(values.tolist() for values in steps.values()), strict=True))
+        self._laps = dict.fromkeys(PHASES, 0.0)
 
 
 def observed_rate(history: Mapping[str, np.ndarray], column: str) -> float | None:

@@ -13,10 +13,15 @@ _MARGIN = 1.25
 _SMALL = 50_000  # cells × nodes: up to here, growth is imports and compilers, not the level
 
 
+class MemoryLimit(MemoryError):
+    """The next level would exceed what the user allows."""
+
+
 class MemoryWatch:
     """Predicts the next level's memory from what the run uses now."""
 
-    def __init__(self) -> None:
+    def __init__(self, limit: float) -> None:
+        self._limit = limit  # of the process, in bytes
         self._baseline = _resident_bytes()
         self._used, self._size = 0, 1
 
@@ -28,6 +33,8 @@ class MemoryWatch:
 
     def check(self, size: int) -> None:
         """Raise MemoryError if a level of this size would not fit."""
+        if self._baseline + _MARGIN * self._used * size / self._size > self._limit:
+            raise MemoryLimit
         if self._used > 0:
             needed = self._baseline + _MARGIN * self._used * size / self._size - _resident_bytes()
             if needed > available_bytes():

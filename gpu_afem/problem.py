@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gpu_afem.coefficients import Coefficient, Field, Shape, make_coefficient, make_field
-from gpu_afem.errors import InputError, place, unknown_name
+from gpu_afem.errors import InputError, place
 from gpu_afem.mesh import Mesh
-from gpu_afem.mesh.grid import Grid, facet_vertices
+from gpu_afem.mesh.grid import Grid, facet_vertices, outer_facets
 
 if TYPE_CHECKING:
     from gpu_afem.assembly.system import System
@@ -118,7 +118,7 @@ def _conditions(grid: Grid, given: dict[str, Any]) -> tuple[tuple[Condition, ...
     for kind, values in given.items():
         if isinstance(values, Mapping):
             stated += [
-                (kind, f'{kind} on "{name}"', value, _outer_facets(grid, kind, str(name)))
+                (kind, f'{kind} on "{name}"', value, outer_facets(grid, kind, str(name)))
                 for name, value in values.items()
             ]
         elif values is not None:
@@ -176,17 +176,3 @@ def _with_clashes(
             for number in (one, other):
                 conditions[number] = replace(conditions[number], clashes=True)
     return tuple(conditions)
-
-
-def _outer_facets(grid: Grid, kind: str, name: str) -> np.ndarray:
-    groups = grid.roots.facet_groups
-    if name not in groups:
-        raise InputError(f"{kind}: {unknown_name('boundary', name, groups)}")
-    if len(groups[name]) == 0:
-        raise InputError(f'{kind}: boundary "{name}" has no facets')
-    if inner := int((grid.roots.twins.ravel()[groups[name]] >= 0).sum()):
-        raise InputError(
-            f'{kind}: {inner} facets of "{name}" lie inside the domain; '
-            "a condition can be set on the boundary only"
-        )
-    return groups[name]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -11,7 +11,10 @@ import numpy as np
 
 from gpu_afem.backend import Backend
 from gpu_afem.bounds import Bounds, Certificate
+from gpu_afem.checkpoint import Lineage
+from gpu_afem.errors import InputError
 from gpu_afem.estimators.estimate import Estimate
+from gpu_afem.export import LinearSystem, linear_system
 from gpu_afem.mesh import Mesh
 from gpu_afem.spaces.function import Flux, Function
 
@@ -38,17 +41,18 @@ class Result:
     u: Function
     energy: float
     error: float | None
-    history: dict[str, np.ndarray]
     stop_reason: str | None
     _estimate: Estimate
     _backend: Backend
-    _certificate: Certificate
-    iterations: dict[str, np.ndarray]
+    _certificate: Certificate | None  # None for a result that was loaded
+    _lineage: Lineage
+    history: dict[str, np.ndarray] = field(default_factory=dict)
+    iterations: dict[str, np.ndarray] = field(default_factory=dict)
 
     @property
     def backend(self) -> str:
         """The name of the backend that computed this."""
-        return self._backend.name
+        return self._lineage.settings["backend"]
 
     @property
     def estimate(self) -> float:
@@ -73,12 +77,17 @@ class Result:
         They are computed on first use, whatever the estimator. `bounds.caveats` names any
         assumption that fails. None if there is convection, or a negative reaction or Robin term.
         """
-        return self._certificate.bounds
+        return self._with_equation().bounds
 
     @property
     def flux(self) -> Flux:
         """The equilibrated flux σ ≈ F − A∇u, callable like `u`. Its normal part is continuous."""
-        return self._certificate.flux
+        return self._with_equation().flux
+
+    def linear_system(self) -> LinearSystem:
+        """The matrix, load and multigrid of this level, as SciPy objects."""
+        with self._backend.active():
+            return linear_system(self._with_equation().system(self.u.degree), self.u._on_device)
 
     def plot(self, *, z: float | None = None) -> Figure:
         """Draw the mesh, the solution and the convergence; in 3D, on the plane at height `z`."""
@@ -89,13 +98,26 @@ class Result:
         return draw(self, pyplot.figure(), z)
 
     def write(self, path: str | os.PathLike[str]) -> None:
-        """Write the solution (.vtu), the history (.csv) or the figure (.png, .pdf, .svg).
+        """Write the solution (.vtu), the history (.csv), a summary (.json), the figure (.png,
+        .pdf, .svg), or all that `load` and `resume` need (.npz).
 
         The file is replaced whole or not at all.
         """
         from gpu_afem.io.output import write
 
         write(self, path)
+
+    def _with_equation(self) -> Certificate:
+        if self._certificate is None:
+            raise InputError(
+                "a loaded result lacks its equation; use solve(problem, checkpoint=…, resume=True)"
+            )
+        return self._certificate
+
+    def _repr_png_(self) -> bytes:
+        from gpu_afem.plot import as_png, draw
+
+        return as_png(lambda figure: draw(self, figure))
 
     def __repr__(self) -> str:
         error = "" if self.error is None else f", error {self.error:.3e}"

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import time
 import warnings
 from collections.abc import Callable, Iterator
 
@@ -12,9 +13,11 @@ from gpu_afem.assembly.solvability import check_solvable
 from gpu_afem.assembly.system import System
 from gpu_afem.backend import Array
 from gpu_afem.bounds import Certificate
+from gpu_afem.checkpoint import Checkpoint, Lineage
 from gpu_afem.errors import InputError, SolverError
 from gpu_afem.estimators.estimate import Estimate
 from gpu_afem.history import History
+from gpu_afem.identity import identify
 from gpu_afem.memory import MemoryWatch
 from gpu_afem.mesh.bisection import bisect
 from gpu_afem.problem import Problem
@@ -31,9 +34,13 @@ _ROUNDING_MARGIN = 20
 
 
 class Run:
-    def __init__(self, problem: Problem, settings: Settings) -> None:
+    def __init__(self, problem: Problem, settings: Settings, checkpoint: Checkpoint | None) -> None:
         self.problem, self.settings, self.history = problem, settings, History()
-        self._memory = MemoryWatch()
+        self.checkpoint, self.lineage = (
+            checkpoint,
+            Lineage(settings.summary(), identify(problem), (), {}),
+        )
+        self._memory, self._start = MemoryWatch(settings.max_memory), time.monotonic()
         self._steps: list[tuple[int, int, float]] = []  # of the current level
         self._transfer: VertexTransfer | None = None
 
@@ -62,10 +69,8 @@ class Run:
     def solver_steps(
         self, system: System, u: Array, estimator: Callable[[Array], Estimate]
     ) -> Iterator[tuple[Array, float]]:
-        solver, progress = (
-            self.settings.solver,
-            Progress(lambda v: self._lam(system) * estimator(v).total),
-        )
+        solver = self.settings.solver
+        progress = Progress(lambda v: self._lam(system) * estimator(v).total)
         self._steps = progress.steps
         for iterate, update in solver.steps(system, u, *[progress] * hasattr(solver, "nested")):
             update = float(update)  # known on the host, so the device has caught up
@@ -88,33 +93,42 @@ class Run:
         return estimate
 
     def result(self, system: System, u: Array, estimate: Estimate) -> Result:
-        settings = self.settings
+        """Close the level."""
         system.normalise(u)
+        result = self.describe(system, u, estimate, len(self.history) + 1)
+        recorded = {
+            f"estimate_{name}": Estimate.of(other.prepare(system)(u), system).total
+            for name, other in self.settings.recorded.items()
+        }
+        self._lap("report")
+        sizes = system.space.cell_count, system.dofs, self._steps
+        result.history = self.history.close_level(*sizes, estimate.total, result.error, recorded)
+        result.iterations = self.history.steps()
+        if self.checkpoint:
+            self.checkpoint.write(result)
+        return result
+
+    def describe(self, system: System, u: Array, estimate: Estimate, levels: int) -> Result:
+        """The result of a level, but for its history."""
+        settings, true_error = self.settings, self.problem._true_error
         energy, rounding = system.measure(u)
         if not math.isfinite(energy + rounding):
             raise SolverError("the solution overflows float64; check the units of the data")
-        true_error = self.problem._true_error
         error = None if true_error is None else true_error(system, u, energy)
-        function = Function(system.space, u)
+        function = Function._of(system.space, u)
         certificate = Certificate(system, function, getattr(settings.estimator, "order", None))
         proved = estimate.total
         if proved <= settings.tol and settings.guaranteed and certificate.applies:
             proved = certificate.upper
-        rounding *= _ROUNDING_MARGIN / math.sqrt(
-            system.data.diffusion.most if settings.weighted else 1
+        units = math.sqrt(system.data.diffusion.most) if settings.weighted else 1
+        is_zero = estimate.total <= _ROUNDING_MARGIN * rounding / units
+        reason = settings.stop_reason(
+            levels, system.dofs, time.monotonic() - self._start, proved, is_zero
         )
-        is_zero = estimate.total <= rounding
-        reason = settings.stop_reason(len(self.history) + 1, system.dofs, proved, is_zero)
-        recorded = {
-            f"estimate_{name}": Estimate.of(other.prepare(system)(u), system).total
-            for name, other in settings.recorded.items()
-        }
-        self._lap("report")
-        sizes = system.space.cell_count, system.dofs, self._steps
-        history = self.history.close_level(*sizes, estimate.total, error, recorded)
+        lineage = self.lineage._replace(state=getattr(settings.solver, "state", {}))
         return Result(
-            system.mesh, system.dofs, function, energy, error, history, reason, estimate,
-            system.backend, certificate, self.history.steps(),
+            system.mesh, system.dofs, function, energy, error, reason, estimate, system.backend,
+            certificate, lineage,
         )  # fmt: skip
 
     def mark(self, estimate: Estimate) -> np.ndarray:
@@ -134,6 +148,7 @@ class Run:
         fine = Space(refinement.fine, coarse.element, coarse.backend)
         self._transfer = VertexTransfer.of(coarse, refinement)
         u = prolong(coarse, fine, refinement, self._transfer, u)
+        self.lineage = self.lineage._replace(marks=(*self.lineage.marks, np.packbits(marked)))
         self._lap("refine")
         return fine, u
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
+import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypedDict
@@ -48,6 +49,8 @@ MARKERS: dict[str, Callable[[float, Any], Marker]] = {  # from theta and tol
 }
 # These exceed the error by about this power of the degree, which the default λ makes up for.
 _OVERESTIMATES: dict[type, int] = {estimators.Residual: 1, estimators.ZZ: 2}
+STOPS = ("tol", "max_dofs", "max_levels", "max_seconds", "max_memory")
+METHOD = ("degree", "estimator", "record", "solver", "marking", "theta", "lam", "refinement")
 _HIGHEST_DEGREE = {1: 30, 2: 15, 3: 8}  # beyond, one element matrix takes minutes or megabytes
 
 
@@ -67,6 +70,10 @@ class Options(TypedDict, total=False):
     tol: float | None
     max_dofs: float | None
     max_levels: int | None
+    max_seconds: float | None
+    max_memory: float | None
+    checkpoint: str | os.PathLike[str] | None
+    resume: bool | None
 
 
 @dataclass(frozen=True)
@@ -81,6 +88,8 @@ class Settings:
     tol: float
     max_dofs: float
     max_levels: float
+    max_seconds: float
+    max_memory: float
     backend: Backend
 
     @classmethod
@@ -124,6 +133,8 @@ class Settings:
             tol,
             positive("max_dofs", math.inf),
             positive("max_levels", math.inf, whole=True),
+            positive("max_seconds", math.inf),
+            positive("max_memory", math.inf),
             select_backend(given.get("backend")),
         )
 
@@ -136,12 +147,35 @@ class Settings:
         """Whether `tol` is meant for the upper bound."""
         return isinstance(self.estimator, estimators.Equilibrated)
 
-    def stop_reason(self, levels: int, dofs: int, estimate: float, is_zero: bool) -> str | None:
+    def summary(self) -> dict[str, Any]:
+        """For JSON. Checkpoints compare the entries of METHOD, so their wording must not change."""
+
+        def name(part: Any) -> str:
+            is_ours = type(part).__module__.startswith("gpu_afem.") and " at 0x" not in repr(part)
+            return repr(part) if is_ours else getattr(part, "__name__", type(part).__name__)
+
+        return {
+            "degree": self.element.degree,
+            "estimator": name(self.estimator),
+            "record": {str(label): name(other) for label, other in self.recorded.items()},
+            "solver": name(self.solver),
+            "marking": name(self.marker).partition("(")[0],
+            "theta": float(getattr(self.marker, "theta", 1)),
+            "lam": self.lam,
+            "refinement": self.refinement,
+            "backend": self.backend.name,
+            **{stop: getattr(self, stop) for stop in STOPS if math.isfinite(getattr(self, stop))},
+        }
+
+    def stop_reason(
+        self, levels: int, dofs: int, seconds: float, estimate: float, is_zero: bool
+    ) -> str | None:
         reasons = {
             "tol": estimate <= self.tol,
             "zero_estimate": is_zero,
             "max_dofs": dofs >= self.max_dofs,
             "max_levels": levels >= self.max_levels,
+            "max_seconds": seconds >= self.max_seconds,
         }
         return next((reason for reason, holds in reasons.items() if holds), None)
 

@@ -10,6 +10,7 @@ import typer
 
 from gpu_afem import __version__
 from gpu_afem.cli.doctor import doctor
+from gpu_afem.cli.meshes import init, mesh
 from gpu_afem.cli.reproduce import reproduce
 from gpu_afem.cli.run import run
 from gpu_afem.errors import InputError, SolverError
@@ -21,6 +22,8 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 app.command()(run)
+app.command()(init)
+app.command()(mesh)
 app.command()(doctor)
 app.command()(reproduce)
 

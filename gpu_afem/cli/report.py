@@ -16,6 +16,8 @@ _STOPS = {
     "max_dofs": "the number of unknowns has reached its limit",
     "max_levels": "the number of levels has reached its limit",
     "zero_estimate": "the estimate is zero up to rounding",
+    "max_seconds": "the time is up",
+    "max_memory": "the next level would exceed the memory limit",
     "nothing_marked": "no cell was marked",
     "float64_limit": "cells have reached the resolution of float64",
     "out_of_memory": "the next level does not fit in memory",
@@ -33,7 +35,7 @@ class Report(logging.Handler):
         self._console = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
         self._errors = Console(markup=False, highlight=False, soft_wrap=True, stderr=True)
         self._spinner = self._console.status("starting")
-        self._compiled = False
+        self._compiled = self._has_rows = False
 
     @contextlib.contextmanager
     def live(self) -> Iterator[None]:
@@ -68,7 +70,8 @@ class Report(logging.Handler):
 
     def row(self, result: Result) -> None:
         row = {column: values[-1] for column, values in result.history.items()}
-        if row["level"] == 0:
+        if not self._has_rows:
+            self._has_rows = True
             self._console.print(_HEADER, style="bold")
         error = "-" if result.error is None else f"{result.error:.3e}"
         self.say(

@@ -1,92 +1,126 @@
 """`gpu-afem run`."""
 
+import signal
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any, cast
 
+import numpy as np
 from typer import Argument, Exit, Option
 
 from gpu_afem import gallery
 from gpu_afem.adapt import adapt, with_a_stop
 from gpu_afem.backend import select_backend
+from gpu_afem.checkpoint import Checkpoint
 from gpu_afem.cli.report import Report
-from gpu_afem.errors import InputError, SolverError, unknown_name
-from gpu_afem.io import read_mesh
-from gpu_afem.io.output import check_folder
+from gpu_afem.errors import InputError, SolverError, place, unknown_name
+from gpu_afem.io import read_case, read_mesh
+from gpu_afem.io.case import Case
+from gpu_afem.io.output import check_folder, replacing, write_summary
 from gpu_afem.mesh.rules import RULES
 from gpu_afem.problem import Problem
 from gpu_afem.result import Result
-from gpu_afem.settings import ELEMENTS, ESTIMATORS, MARKERS, SOLVERS, Options
+from gpu_afem.settings import ELEMENTS, ESTIMATORS, MARKERS, SOLVERS, Options, Settings
 
-_OUTPUTS = ("history.csv", "solution.vtu", "figure.png")
-_TARGETS = f"A Gmsh file, for -Δu = 1 with u = 0; or one of: {', '.join(gallery.__all__)}."
+_FILES = ("history.csv", "solution.vtu", "figure.png")
+_SUMMARY, _CHECKPOINT = "summary.json", "checkpoint.npz"
+_TARGETS = f"A case.toml; a mesh, for -Δu = 1 with u = 0; or one of: {', '.join(gallery.__all__)}."
+Name = str | None
 
 
 def run(
     target: Annotated[str, Argument(help=_TARGETS)],
-    degree: Annotated[int, Option(help="Polynomial degree.")] = 1,
+    degree: Annotated[int | None, Option(help="Polynomial degree; 1 by default.")] = None,
     tol: Annotated[float | None, Option(help="Stop at this estimate.")] = None,
-    max_dofs: Annotated[
-        float | None, Option(help="Stop at this many unknowns; 1e5 if no stop is given.")
-    ] = None,
+    max_dofs: Annotated[float | None, Option(help="Stop here; 1e5 if no stop is given.")] = None,
     max_levels: Annotated[int | None, Option(help="Stop after this many levels.")] = None,
-    out: Annotated[Path | None, Option(help=f"A folder for {', '.join(_OUTPUTS)}.")] = None,
-    force: Annotated[bool, Option("--force", help="Overwrite those files.")] = False,
-    element: Annotated[str, Option(help=", ".join(ELEMENTS))] = "lagrange",
-    estimator: Annotated[str, Option(help=", ".join(ESTIMATORS))] = "residual",
-    record: Annotated[
-        list[str] | None, Option(help="Another estimator to record; repeatable.")
-    ] = None,
-    solver: Annotated[str, Option(help=", ".join(SOLVERS))] = "auto",
-    marking: Annotated[str, Option(help=", ".join(MARKERS))] = "doerfler",
-    theta: Annotated[float, Option(help="The marking's parameter, in (0, 1].")] = 0.5,
+    max_seconds: Annotated[float | None, Option(help="Start no level after this time.")] = None,
+    max_memory: Annotated[float | None, Option(help="Stay below so many bytes, as 8e9.")] = None,
+    out: Annotated[Path | None, Option(help="A folder for results and checkpoints.")] = None,
+    force: Annotated[bool, Option("--force", help="Overwrite what is there.")] = False,
+    resume: Annotated[bool, Option("--resume", help="Go on from its checkpoint.")] = False,
+    merge: Annotated[bool, Option("--merge", help="Join a mesh's coincident points.")] = False,
+    element: Annotated[Name, Option(help=", ".join(ELEMENTS))] = None,
+    estimator: Annotated[Name, Option(help=", ".join(ESTIMATORS))] = None,
+    record: Annotated[list[str] | None, Option(help="Another estimator; repeatable.")] = None,
+    solver: Annotated[Name, Option(help=", ".join(SOLVERS))] = None,
+    marking: Annotated[Name, Option(help=", ".join(MARKERS))] = None,
+    theta: Annotated[float | None, Option(help="The marking's parameter; 0.5 by default.")] = None,
     lam: Annotated[float | None, Option(help="Solver tolerance, relative to the estimate.")] = None,
-    refinement: Annotated[str, Option(help=", ".join(("auto", *RULES)))] = "auto",
-    backend: Annotated[str | None, Option(help="auto, cupy, cupy:N, native, numpy")] = None,
+    refinement: Annotated[Name, Option(help=", ".join(("auto", *RULES)))] = None,
+    backend: Annotated[Name, Option(help="auto, cupy, cupy:N, native, numpy")] = None,
 ) -> None:
-    """Solve a problem adaptively."""
-    options = Options(
-        degree=degree, tol=tol, max_dofs=max_dofs, max_levels=max_levels, element=element,
-        estimator=estimator, solver=solver, marking=marking, theta=theta, lam=lam,
-        refinement=refinement, backend=backend, record=record,
-    )  # fmt: skip
-    if out is not None:
-        check_folder(out, _OUTPUTS, force)
-    report = Report()
+    """Solve a problem adaptively. Flags overrule a case file; each list starts with its default."""
+    flags = {k: v for k, v in locals().items() if k in Options.__annotations__ and v is not None}
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # as Ctrl-C, which keeps the results
     result: Result | None = None
-    with report.live():
-        problem = _problem(target)
-        levels = adapt(problem, **with_a_stop(options))
-        chosen = select_backend(backend)
-        report.say(
-            f"{target}: {repr(problem.mesh)[7:-1]}\nbackend {chosen.name}: {chosen.description}"
-        )
+    with (report := Report()).live():
+        case = _case(target, merge)
+        options: Any = with_a_stop(cast(Options, case.options | flags))
+        if (out := out or case.folder) is not None:
+            Settings.of(options, case.problem)  # before anything is removed
+            options["checkpoint"] = _prepare(out, force, resume)
+        elif resume:
+            raise InputError("--resume needs the --out of the run to go on with")
+        levels, chosen = adapt(case.problem, **options), select_backend(options.get("backend"))
+        report.say(f"{target}: {repr(case.problem.mesh)[7:-1]}")
+        report.say(f"backend {chosen.name}: {chosen.description}")
         try:
             for result in levels:
                 report.row(result)
         except (KeyboardInterrupt, SolverError, InputError):
             if result is not None:  # the finished levels are still worth having
-                _finish(result, out, report)
+                _finish(result, Case(case.problem), out, report, certify=False)
             raise
         assert result is not None
-        _finish(result, out, report)
+        _finish(result, case, out, report, certify="memory" not in str(result.stop_reason))
     if result.stop_reason in ("out_of_memory", "float64_limit"):
         raise Exit(3)
 
 
-def _problem(target: str) -> Problem:
+def _case(target: str, merge: bool) -> Case:
     if (name := target.replace("-", "_")) in gallery.__all__ and not Path(target).is_file():
-        return getattr(gallery, name)()
+        return Case(getattr(gallery, name)())
     if not Path(target).exists() and not Path(target).suffix:
         raise InputError(f"no such file, and {unknown_name('problem', target, gallery.__all__)}")
-    return Problem(read_mesh(target), source=1.0)
+    if Path(target).suffix.lower() != ".toml":
+        return Case(Problem(read_mesh(target, merge=merge), source=1.0))
+    if merge:
+        raise InputError("for a case, write merge = true in its file")
+    return read_case(target)
 
 
-def _finish(result: Result, out: Path | None, report: Report) -> None:
+def _prepare(out: Path, force: bool, resume: bool) -> Path:
+    """Check the folder, and return the checkpoint's path."""
+    checkpoint = Checkpoint(out / _CHECKPOINT)
+    own = [*_FILES, _SUMMARY, *(path.name for path in checkpoint.files)]
+    check_folder(out, own, force or (resume and bool(checkpoint.files)), "--resume, --force")
+    for path in checkpoint.files if not resume else ():
+        path.unlink()
+    return checkpoint.path
+
+
+def _finish(result: Result, case: Case, out: Path | None, report: Report, certify: bool) -> None:
+    """The files come first, so that nothing that follows can lose them."""
     report.summary(result)
-    if "flux" in result._estimate.parts and result.stop_reason != "out_of_memory":
+    for name in _FILES if out else ():
+        report.doing(f"writing {name}")
+        result.write(cast(Path, out) / name)
+    report.doing("evaluating")
+    values = {
+        "points": {place(np.atleast_1d(x)): float(np.ravel(result.u(x))[0]) for x in case.points},
+        "integrals": {name: result.u.integral(name) for name in case.integrals},
+        "fluxes": {name: result.flux.through(name) for name in case.fluxes if certify},
+    }
+    for what, found in zip(
+        ("u at", "integral over", "outflow through"), values.values(), strict=True
+    ):
+        for name, value in found.items():
+            report.say(f"{what} {name}: {value:.7g}")
+    more: dict[str, Any] = values
+    if certify and "flux" in result._estimate.parts:
         report.bounds(result)
+        more |= {"bounds": result.bounds, "caveats": getattr(result.bounds, "caveats", ())}
     if out is not None:
-        for name in _OUTPUTS:
-            report.doing(f"writing {out / name}")
-            result.write(out / name)
-        report.say(f"wrote {', '.join(str(out / name) for name in _OUTPUTS)}")
+        with replacing(out / _SUMMARY) as draft:
+            write_summary(result, draft, **more)
+        report.say(f"wrote {', '.join((*_FILES, _SUMMARY, _CHECKPOINT))} in {out}")

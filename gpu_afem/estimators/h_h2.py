@@ -74,12 +74,15 @@ class HH2:
                 'no other term but the source; use data="res"'
             )
 
+    def skip(self, system: System) -> None:
+        self._hierarchy.add(system.part("definite"))
+
     def prepare(self, system: System) -> Indicate:
         backend, space, element = system.backend, system.space, system.space.element
         refinement = bisect(space.grid, np.ones(space.cell_count, bool), self.refinement)
         transfer = VertexTransfer.of(space, refinement)
         fine = System(system.equation, Space(refinement.fine, element, backend), transfer)
-        self._hierarchy.add(system.part("definite"))
+        self.skip(system)
         _, kinds, present = descents(space.grid, refinement)
         tables = zip(*(_tables(element, fine.data.degree, kind) for kind in present), strict=True)
         family = [backend.to_device(a) for a in (refinement.child_starts, kinds)]

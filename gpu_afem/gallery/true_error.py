@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from gpu_afem.assembly.cells import gradients_at, tables
-from gpu_afem.assembly.sampling import sample
+from gpu_afem.assembly.sampling import diffuse, part, sample
 from gpu_afem.assembly.system import System
 from gpu_afem.backend import Array, heavy_kernel
 from gpu_afem.backend.vectors import dot, scalar, total
@@ -36,22 +36,20 @@ def from_boundary_flux(outflow: Callable[[Array], Array]) -> TrueError:
     flux = Field("the exact flux", (), None, lambda x: [outflow(x)])
 
     def error(system: System, v: Array, energy: float) -> float | None:
-        backend, [part] = system.backend, system.boundary
-        rule = quadrature(system.mesh.dimension - 1, 2 * part.degree + 14)
+        backend, [rim] = system.backend, system.boundary
+        rule = quadrature(system.mesh.dimension - 1, 2 * rim.degree + 14)
         basis = backend.to_device(system.space.element.tabulate_facet(rule.points)[0].T)
-        gap = part.sample(part.condition.value, rule.points)[0]
-        gap -= 2 * v[backend.to_device(part.dofs)] @ basis
-        terms = (
-            part.areas * backend.to_device(rule.weights) * part.sample(flux, rule.points)[0] * gap
-        )
+        gap = rim.sample(rim.condition.value, rule.points)[0]
+        gap -= 2 * v[backend.to_device(rim.dofs)] @ basis
+        terms = rim.areas * backend.to_device(rule.weights) * rim.sample(flux, rule.points)[0] * gap
         square = energy + scalar(backend, total(backend, terms.reshape(-1)))
         return math.sqrt(square) if square > 1e-11 * energy else None
 
     return error
 
 
-def from_gradient(gradient: Callable[[Array], Array]) -> TrueError:
-    """For A = 1: ‖∇u − ∇v‖ by quadrature."""
+def from_gradient(gradient: Callable[[Array], Array] | list[str]) -> TrueError:
+    """‖A^½(∇u − ∇v)‖ by quadrature."""
 
     def error(system: System, v: Array, energy: float) -> float:
         backend, space, d = system.backend, system.space, system.mesh.dimension
@@ -59,10 +57,12 @@ def from_gradient(gradient: Callable[[Array], Array]) -> TrueError:
         weights, _, along = tables(backend, space.element, degree)
         exact = make_coefficient("the exact gradient", gradient, [(d,)], space.grid)
         samples = sample(space, exact, quadrature(d, degree), definite=False)
+        a = sample(space, system.equation.diffusion, quadrature(d, degree), definite=True)
         squares = backend.xp.empty(space.cell_count)
         backend.run(
-            cell_errors, len(squares), *space.device[:3], weights, along, samples.values, v,
-            squares, D=d, N=space.element.size, Q=len(weights),
+            cell_errors, len(squares), *space.device[:3], weights, along, a.values, samples.values,
+            v, squares, D=d, N=space.element.size, Q=len(weights), DIFFUSION=a.varies,
+            SIZE=a.values.shape[2],
         )  # fmt: skip
         return math.sqrt(scalar(backend, total(backend, squares)))
 
@@ -72,9 +72,11 @@ def from_gradient(gradient: Callable[[Array], Array]) -> TrueError:
 @heavy_kernel(grain=512)
 def cell_errors(
     count: int, points: Array, cells: Array, dofs: Array, weights: Array, along: Array,
-    exact: Array, u: Array, out: Array, *, D: int, N: int, Q: int,
+    diffusion: Array, exact: Array, u: Array, out: Array, *, D: int, N: int, Q: int, **_: int,
 ) -> None:  # fmt: skip
     for rows in batches(count, Q * D + N):
         volumes, to_space = simplices(points, cells[rows])
         gaps = gradients_at(to_space, along, u[dofs[rows]]) - exact[rows]
-        out[rows] = volumes * np.einsum("cqx,cqx,q->c", gaps, gaps, weights)
+        out[rows] = volumes * np.einsum(
+            "cqx,cqx,q->c", diffuse(part(diffusion, rows), gaps), gaps, weights
+        )

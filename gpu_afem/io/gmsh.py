@@ -8,38 +8,34 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator
-from typing import NamedTuple
+from pathlib import Path
 
 import numpy as np
 
 from gpu_afem.errors import InputError
+from gpu_afem.io import text
+from gpu_afem.io.blocks import Block, Contents, places, unsupported
+from gpu_afem.io.text import read_bytes
 
-_SIMPLICES = {  # Gmsh's element type → dimension, nodes
+_SHAPES = {  # Gmsh's element type → dimension, nodes
     15: (0, 1),
     1: (1, 2), 8: (1, 3), 26: (1, 4), 27: (1, 5), 28: (1, 6),
     2: (2, 3), 9: (2, 6), 20: (2, 9), 21: (2, 10), 23: (2, 15), 25: (2, 21),
     4: (3, 4), 11: (3, 10), 29: (3, 20), 30: (3, 35), 31: (3, 56),
+    3: (2, 4), 16: (2, 8), 10: (2, 9),
 }  # fmt: skip
+_QUADS = (3, 10, 16)
 _OTHERS = {
-    "quadrilaterals": (3, 10, 16),
     "hexahedra": (5, 12, 17),
     "prisms": (6, 13, 18),
     "pyramids": (7, 14, 19),
 }
 
-_Tagged = tuple[int, list[int], np.ndarray]  # dimension, physical tags, node tags (elements, nodes)
+_Tagged = tuple[int, list[int], np.ndarray]  # type, physical tags, node tags (elements, nodes)
 
 
-class Block(NamedTuple):
-    """Elements of one type and one set of groups."""
-
-    dimension: int
-    groups: list[str]
-    nodes: np.ndarray  # (elements, nodes), counted from 0, corners first
-
-
-def parse_gmsh(content: bytes) -> tuple[np.ndarray, list[Block]]:
-    """The points (n, 3) and the elements of a file."""
+def read_gmsh(path: Path) -> Contents:
+    content = read_bytes(path)
     header = re.search(rb"\$MeshFormat\s+(\S+)\s+([01])\s+([48])[ \t\r]*\n?", content[:65536])
     if header is None:
         raise InputError("not a Gmsh mesh: there is no $MeshFormat section with a version")
@@ -65,15 +61,19 @@ def parse_gmsh(content: bytes) -> tuple[np.ndarray, list[Block]]:
     else:
         tags, points = _nodes_22(section("Nodes"))
         elements = list(_elements_22(section("Elements")))
-    names, ranked = _names(sections.get("PhysicalNames", b"0")), np.argsort(tags)
-    tags = tags[ranked]
-    if len(twice := tags[1:][np.diff(tags) == 0]):
-        raise InputError(f"node {twice[0]} is defined twice")
-    return points[ranked], [
-        Block(d, [names.get((d, tag), str(tag)) for tag in groups if tag], _places(nodes, tags))
-        for d, groups, nodes in elements
-        if len(nodes)
-    ]
+    names, sizes = (
+        _names(sections.get("PhysicalNames", b"0")),
+        [nodes.size for *_, nodes in elements],
+    )
+    everything = np.concatenate([np.zeros(0, int), *(nodes.ravel() for *_, nodes in elements)])
+    blocks = []
+    for (kind, groups, nodes), found in zip(
+        elements, np.split(places(everything, tags), np.cumsum(sizes)), strict=False
+    ):
+        d = _SHAPES[kind][0]
+        named = [names.get((d, tag), str(tag)) for tag in groups if tag]
+        blocks.append(Block(d, named, found.reshape(nodes.shape), kind in _QUADS))
+    return Contents(points, blocks)
 
 
 def _sections(content: bytes) -> dict[str, bytes]:
@@ -96,11 +96,7 @@ class _Numbers:
         self.name, self.binary, self._at = name, order is not None, 0
         self._body, self._order, self._size_type = body, order, f"u{word}"
         if not self.binary:
-            try:
-                self._text = np.array(body.split(), dtype=float)
-            except ValueError as error:
-                hint = "; write decimals with a point" if b"," in body else ""
-                raise self.damaged(f"{str(error)[:80]}{hint}") from None
+            self._text = text.numbers(body.split(), f"${name}")
 
     def damaged(self, why: str) -> InputError:
         return InputError(f"${self.name} is damaged: {why}")
@@ -124,9 +120,7 @@ class _Numbers:
         return values
 
     def whole(self, values: np.ndarray) -> np.ndarray:
-        if not (np.abs(values) < 2**53).all() or (values != np.floor(values)).any():
-            raise self.damaged("a count or tag is not a whole number")
-        return values.astype(np.int64)
+        return text.whole(values, f"${self.name}")
 
     def ints(self, count: int) -> np.ndarray:
         return self.whole(self.take("i4", count))
@@ -169,7 +163,7 @@ def _elements_22(numbers: _Numbers) -> Iterator[_Tagged]:
     while left > 0:
         head = numbers.whole(numbers.peek("i4", 3)).tolist()
         (kind, repeat), tags = head[:2] if numbers.binary else (head[1], 1), head[2]
-        dimension, nodes = _simplex(kind)
+        nodes = _shape(kind)[1]
         if tags < 0 or repeat < 1:
             raise numbers.damaged("an element has a negative count")
         width = 3 * (not numbers.binary) + numbers.binary + tags + nodes
@@ -182,7 +176,7 @@ def _elements_22(numbers: _Numbers) -> Iterator[_Tagged]:
         physical = np.abs(rows[:, -nodes - tags]) if tags else np.zeros(len(rows), int)
         changes = np.flatnonzero(np.diff(physical)) + 1
         for first, run in zip([0, *changes], np.split(rows[:, -nodes:], changes), strict=True):
-            yield dimension, [int(physical[first])], run
+            yield kind, [int(physical[first])], run
         left -= len(rows)
     numbers.finish()
 
@@ -219,38 +213,24 @@ def _elements_41(
 ) -> Iterator[_Tagged]:
     for _ in range(numbers.sizes(4)[0]):
         _, entity, kind = numbers.ints(3).tolist()
-        count, (dimension, nodes) = int(numbers.sizes(1)[0]), _simplex(kind)
+        count, (dimension, nodes) = int(numbers.sizes(1)[0]), _shape(kind)
         rows = numbers.sizes(count * (1 + nodes)).reshape(count, 1 + nodes)
-        yield dimension, physical.get((dimension, entity), []), rows[:, 1:]
+        yield kind, physical.get((dimension, entity), []), rows[:, 1:]
     numbers.finish()
 
 
-def _simplex(kind: int) -> tuple[int, int]:
-    if kind not in _SIMPLICES:
+def _shape(kind: int) -> tuple[int, int]:
+    if kind not in _SHAPES:
         name = next(
             (n for n, kinds in _OTHERS.items() if kind in kinds), f"elements of type {kind}"
         )
-        raise InputError(f"it has {name}; only intervals, triangles and tetrahedra are supported")
-    return _SIMPLICES[kind]
+        raise unsupported(name)
+    return _SHAPES[kind]
 
 
 def _names(body: bytes) -> dict[tuple[int, int], str]:
-    try:
-        text = body.decode()
-    except UnicodeDecodeError:  # Gmsh copies the bytes of the script, which Windows may have saved
-        text = body.decode("cp1252", errors="replace")
-    rows = re.findall(r'([0-3])[ \t]+([0-9]{1,18})[ \t]+"([^\r\n]*)"', text)
-    if text.split()[:1] != [str(len(rows))]:
+    decoded = text.decoded(body)
+    rows = re.findall(r'([0-3])[ \t]+([0-9]{1,18})[ \t]+"([^\r\n]*)"', decoded)
+    if decoded.split()[:1] != [str(len(rows))]:
         raise InputError('$PhysicalNames is damaged: expected a count, then rows like 2 1 "name"')
     return {(int(dimension), int(tag)): name for dimension, tag, name in rows if name}
-
-
-def _places(nodes: np.ndarray, tags: np.ndarray) -> np.ndarray:
-    """Where the nodes stand in the sorted tags."""
-    if len(tags) == 0:
-        raise InputError("there are elements but no nodes")
-    gapless = tags[-1] - tags[0] == len(tags) - 1
-    places = np.clip(nodes - tags[0] if gapless else np.searchsorted(tags, nodes), 0, len(tags) - 1)
-    if len(missing := nodes[tags[places] != nodes]):
-        raise InputError(f"an element uses node {missing[0]}, which $Nodes does not define")
-    return places

@@ -4,19 +4,29 @@ from __future__ import annotations
 
 import contextlib
 import csv
+import json
 import math
 import os
+import platform
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from importlib import metadata
 from pathlib import Path
+from typing import Any
 
+from gpu_afem.checkpoint import save
 from gpu_afem.errors import InputError, unknown_name
 from gpu_afem.io.vtu import write_vtu
 from gpu_afem.result import Result
 
 
 def write(result: Result, path: str | os.PathLike[str]) -> None:
-    writers = {".vtu": write_vtu, ".csv": _write_history}
+    writers: dict[str, Callable[[Result, Path], None]] = {
+        ".vtu": write_vtu,
+        ".csv": _write_history,
+        ".json": write_summary,
+        ".npz": save,
+    }
     writers |= dict.fromkeys((".png", ".pdf", ".svg"), _write_figure)
     target = Path(path)
     if target.suffix.lower() not in writers:
@@ -37,13 +47,33 @@ def replacing(target: Path) -> Iterator[Path]:
         raise InputError(f"cannot write {target}: {error.strerror}") from None
 
 
-def check_folder(out: Path, names: Sequence[str], force: bool) -> None:
+def check_folder(out: Path, names: Sequence[str], force: bool, flags: str = "--force") -> None:
     """For a command: fail now, not after the run."""
     existing = next(folder for folder in (out, *out.parents) if folder.exists())
     if not existing.is_dir() or not os.access(existing, os.W_OK):
         raise InputError(f"cannot write to {out}: {existing} is not a writable folder")
     if not force and (taken := [name for name in names if (out / name).exists()]):
-        raise InputError(f"{out} already has {', '.join(taken)}; use --force, or another --out")
+        raise InputError(f"{out} already has {', '.join(taken)}; use {flags}, or another place")
+
+
+def write_summary(result: Result, path: Path, **more: Any) -> None:
+    packages = ("gpu-afem", "numpy", "scipy", "numba", "fenics-basix")
+    summary = {
+        "format": 1,
+        **{
+            name: getattr(result, name)
+            for name in ("stop_reason", "dofs", "estimate", "error", "energy")
+        },
+        **{name: result.history[name][-1].item() for name in ("level", "cells", "seconds")},
+        "integral": result.u.integral(),
+        **more,
+        "settings": result._lineage.settings,
+        "versions": {
+            "python": platform.python_version(),
+            **{p: metadata.version(p) for p in packages},
+        },
+    }
+    path.write_text(json.dumps(summary, indent=2, ensure_ascii=False) + "\n", encoding="utf-8")
 
 
 def _write_history(result: Result, path: Path) -> None:

@@ -2,75 +2,56 @@
 
 from __future__ import annotations
 
-import codecs
 import os
 import warnings
-from collections import defaultdict
 from pathlib import Path
 
 import numpy as np
 
-from gpu_afem.errors import InputError
-from gpu_afem.io.gmsh import Block, parse_gmsh
+from gpu_afem.errors import InputError, place, unknown_name
+from gpu_afem.io.abaqus import read_abaqus
+from gpu_afem.io.blocks import coincident, mesh_arguments
+from gpu_afem.io.gmsh import read_gmsh
+from gpu_afem.io.tables import read_folder, read_triangle
+from gpu_afem.io.through_meshio import FORMATS, read_with_meshio
 from gpu_afem.mesh import Mesh
-from gpu_afem.mesh.topology import row_keys
+from gpu_afem.mesh.grid import facet_vertices
+
+_READERS = {
+    ".msh": read_gmsh,
+    ".inp": read_abaqus,
+    ".node": read_triangle,
+    ".ele": read_triangle,
+    ".dat": lambda path: read_folder(path.parent),
+    **dict.fromkeys(FORMATS, read_with_meshio),
+}
 
 
-def read_mesh(path: str | os.PathLike[str]) -> Mesh:
-    """Read a Gmsh file of format 2.2 or 4.1, text or binary.
+def read_mesh(path: str | os.PathLike[str], *, merge: bool = False) -> Mesh:
+    """Read a mesh with its materials and boundaries. The ending names the format.
 
-    Physical groups of cells become materials, and those of facets boundaries. A group without a
-    name is named by its number. Curved cells are read as straight ones, with a warning.
+    A group without a name is named by its number. Curved cells are read as straight ones, with a
+    warning. Distinct points at one place make a slit and get a warning too, unless `merge` is set.
     """
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"read_mesh needs a path, not a {type(path).__name__}")
+    file = Path(path)
     try:
-        if Path(path).exists() and not Path(path).is_file():
-            raise InputError("this is not a regular file")
-        points, blocks = parse_gmsh(_unmarked(Path(path).read_bytes()))
-        mesh = _assembled(points, blocks)
+        file.stat()
+        reader = read_folder if file.is_dir() else _READERS.get(file.suffix.lower())
+        if reader is None:
+            raise unknown_name("ending", file.suffix, _READERS)
+        mesh = Mesh(*mesh_arguments(reader(file), merge))
     except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from None
+        raise InputError(f"cannot read {error.filename or path}: {error.strerror}") from None
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    if any(block.nodes.shape[1] > block.dimension + 1 for block in blocks):
-        warnings.warn(f"{path}: cells of higher order are read as straight ones", stacklevel=2)
+    same = coincident(mesh.points, facet_vertices(mesh.cells, mesh._grid.boundary_slots))
+    if len(doubled := np.flatnonzero(same != np.arange(len(same)))):
+        warnings.warn(
+            f"{path}: {len(doubled)} points coincide with others, as at "
+            f"{place(mesh.points[doubled[0]])}. Nothing flows across such a slit; "
+            "to join it, merge them",
+            stacklevel=2,
+        )
     return mesh
-
-
-def _unmarked(content: bytes) -> bytes:
-    """Undo what a text editor may have added: a byte-order mark, or UTF-16."""
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return content.decode("utf-16", errors="replace").encode()
-    return content.removeprefix(codecs.BOM_UTF8)
-
-
-def _assembled(points: np.ndarray, blocks: list[Block]) -> Mesh:
-    """Cells are the elements of the highest dimension."""
-    d = max((block.dimension for block in blocks), default=0)
-    if d == 0:
-        raise InputError("it has no cells; in Gmsh, mesh the domain and put it in a physical group")
-    facets, members = defaultdict(list), defaultdict(list)
-    listed, count = [], 0
-    for block in blocks:
-        corners = block.nodes[:, : block.dimension + 1]
-        for name in block.groups:
-            if block.dimension == d:
-                members[name].append(np.arange(count, count + len(corners)))
-            elif block.dimension == d - 1:
-                facets[name].append(corners)
-        if block.dimension == d:
-            listed.append(corners)
-            count += len(corners)
-    cells = np.concatenate(listed)
-    # Format 2.2 lists a cell once for each of its groups.
-    _, first, which = np.unique(
-        row_keys(np.sort(cells, axis=1)), return_index=True, return_inverse=True
-    )
-    number = np.argsort(np.argsort(first))[which]
-    return Mesh(
-        points,
-        cells[np.sort(first)],
-        {name: np.concatenate(rows) for name, rows in facets.items()},
-        {name: number[np.concatenate(rows)] for name, rows in members.items()},
-    )

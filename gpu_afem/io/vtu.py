@@ -7,9 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
+from gpu_afem.assembly.cells import gradients_at
 from gpu_afem.mesh.grid import signed_volumes
 from gpu_afem.result import Result
-from gpu_afem.spaces.geometry import batches
+from gpu_afem.spaces.geometry import batches, simplices
 
 _LINEAR = ("line", "triangle", "tetra")
 _HIGHER = ("VTK_LAGRANGE_CURVE", "VTK_LAGRANGE_TRIANGLE", "VTK_LAGRANGE_TETRAHEDRON")
@@ -18,7 +19,8 @@ _FACES = ((0, 1, 3), (2, 3, 1), (0, 3, 2), (0, 2, 1))
 
 
 def write_vtu(result: Result, path: Path) -> None:
-    """Point data `u`; cell data `indicator`, and `material`, a place in `mesh.materials` or -1.
+    """Point data `u` and its `gradient`, averaged at each node; cell data `indicator`
+    and `material`.
 
     After the equilibrated estimator, also the `flux` at the centroids.
     """
@@ -27,11 +29,18 @@ def write_vtu(result: Result, path: Path) -> None:
     u, grid = result.u, result.mesh._grid
     element, dofs, d = u._element, u._dofs, grid.dimension
     lattice = element.indices / element.degree  # VTK's nodes are equally spaced
-    basis = element.tabulate(lattice)[0]
+    basis, along = element.tabulate(lattice)
+    slopes = np.empty((*dofs.shape, d))
     points, values = np.zeros((len(u._coefficients), 3)), np.empty(len(u._coefficients))
     for rows in batches(len(dofs), element.size):
         points[dofs[rows], :d] = lattice @ grid.points[grid.cells[rows]]
         values[dofs[rows]] = u._local(rows) @ basis.T
+        slopes[rows] = gradients_at(
+            simplices(grid.points, grid.cells[rows])[1], along, u._local(rows)
+        )
+    gradient, counts = np.zeros_like(points), np.bincount(dofs.ravel())
+    for x in range(d):
+        gradient[:, x] = np.bincount(dofs.ravel(), slopes[..., x].ravel()) / counts
 
     indices = np.array(_vtk_nodes(d, element.degree))
     mirrored = signed_volumes(grid.points, grid.cells)[:, None] < 0
@@ -41,17 +50,15 @@ def write_vtu(result: Result, path: Path) -> None:
     )
     cells = np.where(mirrored, dofs[:, swapped], dofs[:, straight])
 
-    materials = np.full(len(grid.roots.cells), -1, np.int32)
-    groups = enumerate(grid.roots.cell_groups.values())
-    for number, members in sorted(groups, key=lambda group: -len(group[1])):  # the smallest wins
-        materials[members] = number
     kind = (_LINEAR if element.degree == 1 else _HIGHER)[d - 1]
-    cell_data = {"indicator": [result.indicators], "material": [grid.inherited(materials)]}
-    if "flux" in result._estimate.parts:
+    cell_data = {"indicator": [result.indicators], "material": [grid.material_numbers()]}
+    if "flux" in result._estimate.parts and result._certificate:
         middles = np.full((len(dofs), d + 1), 1 / (d + 1))
         vectors = result.flux._values(np.arange(len(dofs)), middles)
         cell_data["flux"] = [np.pad(vectors, ((0, 0), (0, 3 - d)))]
-    meshio.vtu.write(path, meshio.Mesh(points, [(kind, cells)], {"u": values}, cell_data))
+    meshio.vtu.write(
+        path, meshio.Mesh(points, [(kind, cells)], {"u": values, "gradient": gradient}, cell_data)
+    )
 
 
 def _vtk_nodes(dimension: int, degree: int) -> list[np.ndarray]:

@@ -12,6 +12,8 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
+from gpu_afem.errors import InputError, unknown_name
+
 
 @dataclass(frozen=True)
 class Roots:
@@ -62,6 +64,14 @@ class Grid:
         member[self.roots.cell_groups[name]] = True
         return np.flatnonzero(self.inherited(member))
 
+    def material_numbers(self) -> np.ndarray:
+        """For each cell, the place among the materials of its smallest one, or -1."""
+        numbers = np.full(len(self.roots.cells), -1, np.int32)
+        groups = enumerate(self.roots.cell_groups.values())
+        for number, members in sorted(groups, key=lambda group: -len(group[1])):
+            numbers[members] = number
+        return self.inherited(numbers)
+
     def facet_group(self, name: str) -> np.ndarray:
         """One slot for each facet of a group, be it on the boundary or inside."""
         slots = self.roots.facet_groups[name]
@@ -101,8 +111,31 @@ def signed_volumes(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
     return np.linalg.det(edges) / math.factorial(points.shape[1])
 
 
+def measures(points: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """The length, area or volume of simplices of any dimension."""
+    edges = points[rows[:, 1:]] - points[rows[:, :1]]
+    return np.sqrt(np.abs(np.linalg.det(edges @ edges.transpose(0, 2, 1)))) / math.factorial(
+        edges.shape[1]
+    )
+
+
 def barycentric(corners: np.ndarray, x: np.ndarray) -> np.ndarray:
     """(n, d+1): the coordinates of the points x (n, d) in the simplices `corners` (n, d+1, d)."""
     edges = (corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1)
     last = np.linalg.solve(edges, (x - corners[:, 0])[..., None])[..., 0]
     return np.column_stack([1 - last.sum(axis=1), last])
+
+
+def outer_facets(grid: Grid, kind: str, name: str) -> np.ndarray:
+    """The root slots of a group that must lie on the boundary; `kind` says what for."""
+    groups = grid.roots.facet_groups
+    if name not in groups:
+        raise InputError(f"{kind}: {unknown_name('boundary', name, groups)}")
+    if len(groups[name]) == 0:
+        raise InputError(f'{kind}: boundary "{name}" has no facets')
+    if inner := int((grid.roots.twins.ravel()[groups[name]] >= 0).sum()):
+        raise InputError(
+            f'{kind}: {inner} facets of "{name}" lie inside the domain; '
+            "only the boundary has a side for that"
+        )
+    return groups[name]

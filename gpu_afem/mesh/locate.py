@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from gpu_afem.errors import InputError, place
 from gpu_afem.mesh.grid import Grid, barycentric
 
 _SLACK = 1e-9  # of a cell's size: a point on the boundary is inside
@@ -45,3 +47,19 @@ class Locator:
         cells, coordinates = np.full(len(x), -1), np.zeros((len(x), x.shape[1] + 1))
         cells[point[best]], coordinates[point[best]] = candidates[best], weights[best]
         return cells, coordinates
+
+    def checked(self, points: ArrayLike) -> tuple[tuple[int, ...], np.ndarray, np.ndarray]:
+        """For a user's points (…, d), which must be inside: their shape, cells and coordinates."""
+        d = self._grid.dimension
+        try:
+            x = np.asarray(points, float)
+        except (TypeError, ValueError, OverflowError):
+            raise InputError(f"points must be numbers of shape (n, {d})") from None
+        x = x[..., None] if d == 1 and x.ndim < 2 else x
+        if x.shape[-1:] != (d,):
+            raise InputError(f"points must have shape (n, {d}), not {x.shape}")
+        flat = x.reshape(-1, d)
+        cells, coordinates = self(flat)
+        if (cells < 0).any():
+            raise InputError(f"the point {place(flat[cells.argmin()])} is outside the mesh")
+        return x.shape[:-1], cells, coordinates

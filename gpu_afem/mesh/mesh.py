@@ -130,6 +130,11 @@ class Mesh:
         """The coarsest mesh that refines both this and `other`, two refinements of one mesh."""
         return Mesh._of(overlay(self._grid, other._grid))
 
+    def _repr_png_(self) -> bytes:
+        from gpu_afem.plot import as_png, draw_mesh
+
+        return as_png(lambda figure: draw_mesh(self, figure))
+
     def __repr__(self) -> str:
         kind = ("intervals", "triangles", "tetrahedra")[self.dimension - 1]
         roots = self._grid.roots

@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
+import io
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogFormatter
 
 from gpu_afem.errors import InputError
 from gpu_afem.history import observed_rate
+from gpu_afem.mesh import Mesh
 from gpu_afem.mesh.grid import signed_volumes
 from gpu_afem.plot.raster import Raster, rasterise
 from gpu_afem.result import Result
@@ -24,7 +29,7 @@ def draw(result: Result, figure: Figure, z: float | None = None) -> Figure:
     if mesh.dimension == 1:
         _curves(left, middle, result)
     else:
-        z = None if mesh.dimension == 2 else _middle_height(result) if z is None else z
+        z = None if mesh.dimension == 2 else _middle_height(mesh) if z is None else z
         plane = "" if z is None else f", at z = {z:.3g}"
         raster = rasterise(mesh, z)
         if (raster.cells < 0).all():
@@ -37,9 +42,49 @@ def draw(result: Result, figure: Figure, z: float | None = None) -> Figure:
     return figure
 
 
-def _middle_height(result: Result) -> float:
+def draw_mesh(mesh: Mesh, figure: Figure) -> Figure:
+    """The cells, coloured by material, and in 2D the named boundaries."""
+    figure.set_size_inches(7, 4.4)
+    figure.set_layout_engine("constrained")
+    axes = figure.subplots()
+    axes.set(title=repr(mesh)[7:-1].split(";")[0], xlabel="x")
+    if mesh.dimension == 1:
+        axes.plot(mesh.points[:, 0], 0 * mesh.points[:, 0], "|-")
+        return figure
+    z = _middle_height(mesh) if mesh.dimension == 3 else None
+    raster, colours = rasterise(mesh, z), colormaps["Pastel1"]
+    image = np.ma.masked_where(raster.cells < 0, mesh._grid.material_numbers()[raster.cells] % 9)
+    axes.imshow(
+        image,
+        origin="lower",
+        extent=raster.extent,
+        cmap=colours,
+        vmin=-0.5,
+        vmax=8.5,
+        interpolation="nearest",
+        aspect=_aspect(raster),
+    )
+    _edges(axes, _sizes(mesh, raster), raster)
+    for number, name in enumerate(mesh.materials):
+        axes.fill([], [], color=colours(number % 9), label=name)
+    for name, facets in mesh.boundaries.items() if z is None else ():
+        ends = np.pad(mesh.points[facets], ((0, 0), (0, 1), (0, 0)), constant_values=np.nan)
+        axes.plot(*ends.reshape(-1, 2).T, linewidth=3, clip_on=False, zorder=3, label=name)
+    axes.set(ylabel="y" if z is None else f"y, at z = {z:.3g}")
+    if axes.get_legend_handles_labels()[0]:
+        figure.legend(loc="outside right upper")
+    return figure
+
+
+def as_png(paint: Callable[[Figure], Figure]) -> bytes:
+    """For Jupyter."""
+    paint(Figure()).savefig(buffer := io.BytesIO(), format="png", dpi=70, bbox_inches="tight")
+    return buffer.getvalue()
+
+
+def _middle_height(mesh: Mesh) -> float:
     """Of the median cell's centroid: where the mesh is refined, and in no plane of facets."""
-    heights = result.mesh.points[result.mesh.cells, 2].mean(axis=1)
+    heights = mesh.points[mesh.cells, 2].mean(axis=1)
     return float(np.quantile(heights, 0.5, method="lower"))
 
 
@@ -55,16 +100,30 @@ def _curves(left: Axes, middle: Axes, result: Result) -> None:
 
 
 def _mesh(axes: Axes, result: Result, raster: Raster) -> None:
-    """Colour shows the cell size; edges are drawn where cells are large enough to see."""
-    mesh, cells = result.mesh, raster.cells
-    seen, which = np.unique(cells, return_inverse=True)
+    sizes = _sizes(result.mesh, raster)
+    _show(
+        axes,
+        sizes,
+        raster,
+        "cell size",
+        cmap="YlGnBu_r",
+        norm=LogNorm(sizes.min() / 1.2, sizes.max() * 1.2),
+    )
+    _edges(axes, sizes, raster)
+
+
+def _sizes(mesh: Mesh, raster: Raster) -> Any:
+    seen, which = np.unique(raster.cells, return_inverse=True)
     sizes = np.abs(signed_volumes(mesh.points, mesh.cells[seen])) ** (1 / mesh.dimension)
-    image = np.ma.masked_where(cells < 0, sizes[which].reshape(cells.shape))
-    norm = LogNorm(image.min() / 1.2, image.max() * 1.2)
-    _show(axes, image, raster, "cell size", cmap="YlGnBu_r", norm=norm)
+    return np.ma.masked_where(raster.cells < 0, sizes[which].reshape(raster.cells.shape))
+
+
+def _edges(axes: Axes, sizes: Any, raster: Raster) -> None:
+    """Where cells are large enough to see."""
+    cells = raster.cells
     is_edge = (np.diff(cells, axis=0, prepend=-1) != 0) | (np.diff(cells, axis=1, prepend=-1) != 0)
     ink = np.zeros((*cells.shape, 4))
-    ink[..., 3] = is_edge * np.clip(image.filled(np.inf) / raster.pixel / 8 - 0.3, 0, 0.9)
+    ink[..., 3] = is_edge * np.clip(sizes.filled(np.inf) / raster.pixel / 8 - 0.3, 0, 0.9)
     axes.imshow(ink, origin="lower", extent=raster.extent, aspect=axes.get_aspect())
 
 
@@ -75,10 +134,17 @@ def _solution(axes: Axes, result: Result, raster: Raster) -> None:
     _show(axes, image, raster, "u", cmap="viridis")
 
 
+def _aspect(raster: Raster) -> Any:
+    """True shapes, unless the domain would shrink to a line."""
+    width, height = np.diff(raster.extent)[::2]
+    return "equal" if 1 / 8 <= width / height <= 8 else "auto"
+
+
 def _show(axes: Axes, image: np.ndarray, raster: Raster, label: str, **style: Any) -> None:
     width, height = np.diff(raster.extent)[::2]
-    aspect: Any = "equal" if 1 / 8 <= width / height <= 8 else "auto"
-    shown = axes.imshow(image, origin="lower", extent=raster.extent, aspect=aspect, **style)
+    shown = axes.imshow(
+        image, origin="lower", extent=raster.extent, aspect=_aspect(raster), **style
+    )
     side: Any = "bottom" if width > 1.6 * height else "right"
     axes.figure.colorbar(shown, ax=axes, label=label, shrink=0.85, location=side)
     axes.set(xlabel="x", ylabel="y")
@@ -101,4 +167,5 @@ def _convergence(axes: Axes, result: Result) -> None:
     late = dofs >= np.sqrt(dofs[-1])
     axes.loglog(dofs[late], guide[late], "k:", label=f"optimal rate {rate:.2f}")
     axes.grid(alpha=0.3)
+    axes.xaxis.set_minor_formatter(LogFormatter(minor_thresholds=(0.99, 0)))  # or they collide
     axes.legend()

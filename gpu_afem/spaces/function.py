@@ -7,21 +7,30 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gpu_afem.backend import Array
-from gpu_afem.errors import InputError, place
+from gpu_afem.backend import Array, Backend
+from gpu_afem.errors import unknown_name
+from gpu_afem.mesh.grid import Grid, outer_facets
 from gpu_afem.mesh.locate import Locator
 from gpu_afem.spaces.geometry import batches, simplices
+from gpu_afem.spaces.lagrange import Lagrange
 from gpu_afem.spaces.raviart_thomas import RaviartThomas
+from gpu_afem.spaces.reference import quadrature
 from gpu_afem.spaces.space import Space
 
 
 class Function:
     """A continuous piecewise polynomial. Its coefficients leave the device on first use."""
 
-    def __init__(self, space: Space, coefficients: Array) -> None:
-        # Not the space itself: that would keep its device arrays alive.
-        self._grid, self._element, self._dofs = space.grid, space.element, space.dofs
-        self._backend, self._on_device = space.backend, coefficients
+    def __init__(
+        self, grid: Grid, element: Lagrange, dofs: np.ndarray, backend: Backend, coefficients: Array
+    ) -> None:
+        self._grid, self._element, self._dofs = grid, element, dofs
+        self._backend, self._on_device = backend, coefficients
+
+    @classmethod
+    def _of(cls, space: Space, coefficients: Array) -> Function:
+        """It does not keep the space, whose device arrays can then go."""
+        return cls(space.grid, space.element, space.dofs, space.backend, coefficients)
 
     @property
     def degree(self) -> int:
@@ -40,12 +49,19 @@ class Function:
     def gradient(self, points: ArrayLike) -> np.ndarray:
         """The gradients (…, d) at points (…, d). On a facet, one side's is given."""
         shape, cells, coordinates = self._locate(points)
-        gradients = np.empty((len(cells), self._grid.dimension))
-        for rows in batches(len(cells), self._element.size):
-            along = self._element.tabulate(coordinates[rows])[1]
-            to_space = simplices(self._grid.points, self._grid.cells[cells[rows]])[1]
-            gradients[rows] = np.einsum("cai,ci,cax->cx", along, self._local(cells[rows]), to_space)
-        return gradients.reshape(*shape, self._grid.dimension)
+        return self._gradients(cells, coordinates).reshape(*shape, self._grid.dimension)
+
+    def integral(self, material: str | None = None) -> float:
+        """∫u over a material, or over the whole mesh."""
+        grid, rule = self._grid, quadrature(self._grid.dimension, self.degree)
+        if material is not None and material not in grid.roots.cell_groups:
+            raise unknown_name("material", material, grid.roots.cell_groups)
+        cells = np.arange(len(grid.cells)) if material is None else grid.cell_group(material)
+        means = rule.weights @ self._element.tabulate(rule.points)[0]
+        chunks = (cells[rows] for rows in batches(len(cells), self._element.size))
+        return float(
+            sum(simplices(grid.points, grid.cells[c])[0] @ (self._local(c) @ means) for c in chunks)
+        )
 
     def __repr__(self) -> str:
         return f"<Function of degree {self.degree} on {len(self._grid.cells):,} cells>"
@@ -69,20 +85,16 @@ class Function:
             values[rows] = (basis * self._local(cells[rows])).sum(axis=1)
         return values
 
+    def _gradients(self, cells: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
+        gradients = np.empty((len(cells), self._grid.dimension))
+        for rows in batches(len(cells), self._element.size):
+            along = self._element.tabulate(coordinates[rows])[1]
+            to_space = simplices(self._grid.points, self._grid.cells[cells[rows]])[1]
+            gradients[rows] = np.einsum("cai,ci,cax->cx", along, self._local(cells[rows]), to_space)
+        return gradients
+
     def _locate(self, points: ArrayLike) -> tuple[tuple[int, ...], np.ndarray, np.ndarray]:
-        d = self._grid.dimension
-        try:
-            x = np.asarray(points, float)
-        except (TypeError, ValueError):
-            raise InputError(f"points must be numbers of shape (n, {d})") from None
-        x = x[..., None] if d == 1 and x.ndim < 2 else x
-        if x.shape[-1:] != (d,):
-            raise InputError(f"points must have shape (n, {d}), not {x.shape}")
-        flat = x.reshape(-1, d)
-        cells, coordinates = self._locator(flat)
-        if (cells < 0).any():
-            raise InputError(f"the point {place(flat[cells.argmin()])} is outside the mesh")
-        return x.shape[:-1], cells, coordinates
+        return self._locator.checked(points)
 
 
 class Flux:
@@ -95,6 +107,14 @@ class Flux:
         """The vectors (…, d) at points (…, d)."""
         shape, cells, coordinates = self._u._locate(points)
         return self._values(cells, coordinates).reshape(*shape, self._element.dimension)
+
+    def through(self, boundary: str) -> float:
+        """∫σ·n over a named boundary: what flows out there."""
+        grid, outflows = self._u._grid, self._element.outflows
+        outer_facets(grid, "the flux", boundary)
+        cells, facets = np.divmod(grid.facet_group(boundary), grid.dimension + 1)
+        own = facets[:, None] * len(outflows) + np.arange(len(outflows))
+        return float((self._coefficients[cells[:, None], own] @ outflows).sum())
 
     def _values(self, cells: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
         grid, vectors = self._u._grid, np.empty((len(cells), self._element.dimension))

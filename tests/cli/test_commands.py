@@ -1,3 +1,4 @@
+import json
 import sys
 
 import pytest
@@ -21,7 +22,7 @@ def command(monkeypatch, capsys, tmp_path):
     return run
 
 
-def test_run_shows_levels_and_rate_and_writes_three_files(command, tmp_path):
+def test_run_shows_levels_and_rate_and_writes_its_files(command, tmp_path):
     arguments = "run", DATA / "plate22.msh", "--degree", 2, "--max-dofs", "5e3", "--out", "a/b"
     status, shown = command(*arguments)
     assert status == 0
@@ -30,7 +31,8 @@ def test_run_shows_levels_and_rate_and_writes_three_files(command, tmp_path):
         1, abs=0.1
     )
     names = sorted(path.name for path in (tmp_path / "a/b").iterdir())
-    assert names == ["figure.png", "history.csv", "solution.vtu"]
+    assert names[::2] == ["checkpoint.npz", "figure.png", "solution.vtu"]
+    assert names[1::2] == ["checkpoint.npz.previous", "history.csv", "summary.json"]
     assert "--force" in command(*arguments)[0]
     assert command(*arguments, "--force")[0] == 0
 
@@ -60,6 +62,30 @@ def test_the_equilibrated_estimator_ends_with_bounds(command):
     )[1]
     lower, upper = map(float, shown.split("lies between")[1].split("and"))
     assert lower < float(shown.split("\nstopped")[0].split()[-2]) < upper <= 0.05
+
+
+def test_init_writes_a_case_that_runs_and_can_be_resumed(command, tmp_path):
+    assert command("init", DATA / "plate22.msh")[0] == 0
+    assert "--force" in command("init", DATA / "plate22.msh")[0]
+    case = tmp_path / "case.toml"
+    case.write_text(case.read_text().replace('# "außen" = 0.0', '"außen" = 0.0', 1))
+    assert command("run", case, "--degree", 1, "--max-levels", 2)[0] == 0
+    assert "--resume" in command("run", case)[0]
+    assert command("run", case, "--degree", 1, "--max-levels", 6, "--lam", 0.1, "--resume")[0] == 0
+    summary = json.loads((tmp_path / "out/summary.json").read_text())
+    assert (summary["level"], summary["settings"]["degree"]) == (5, 1)
+    assert summary["fluxes"]["außen"] == pytest.approx(3, rel=1e-2)  # u = (9 − x²) / 2
+    assert summary["integrals"]["brick"] == pytest.approx(13 / 3, rel=1e-2)
+
+
+def test_mesh_shows_groups_and_quality(command, tmp_path):
+    shown = command("mesh", DATA / "plate41.msh")[1]
+    assert "measure 2" in next(line for line in shown.splitlines() if '"foam"' in line)
+    assert "of them inside" in next(line for line in shown.splitlines() if '"joint"' in line)
+    (tmp_path / "coordinates.dat").write_text(f"0 0\n2 0\n1 {3**0.5}\n5 0\n6 0\n5.5 1e-3")
+    (tmp_path / "elements.dat").write_text("1 2 3\n4 5 6")
+    shown = command("mesh", ".")[1]
+    assert all(part in shown for part in ("median 0.50", "in cell 1", "nearly flat", "2 pieces"))
 
 
 def test_an_interrupted_run_keeps_its_finished_levels(command, monkeypatch, tmp_path):

@@ -27,7 +27,9 @@ def test_the_vtu_holds_the_solution_at_all_its_nodes(backend, tmp_path, d, degre
     assert (np.linalg.det(corners[:, 1:] - corners[:, :1]) > 0).all()
 
 
-@pytest.mark.parametrize(("d", "degree"), [(1, 3), (2, 1), (2, 2), (2, 6), (3, 1), (3, 3), (3, 5)])
+@pytest.mark.parametrize(
+    ("d", "degree"), [(1, 3), (2, 1), (2, 2), (2, 3), (2, 6), (3, 1), (3, 2), (3, 3), (3, 5)]
+)
 def test_vtk_itself_interpolates_the_same_function(missing, tmp_path, d, degree):
     try:
         from vtkmodules.vtkCommonCore import reference
@@ -64,6 +66,20 @@ def test_the_vtu_has_the_equilibrated_flux(tmp_path):
     problem = afem.Problem(random_mesh(2, 0), diffusion=3, dirichlet="x - 2*y")
     afem.solve(problem, estimator="equilibrated").write(tmp_path / "u.vtu")
     assert np.allclose(meshio.read(tmp_path / "u.vtu").cell_data["flux"][0], [-3, 6, 0])
+
+
+@pytest.mark.parametrize("d", [1, 2, 3])
+def test_jupyter_gets_pictures_and_the_vtu_a_gradient(tmp_path, d):
+    result = afem.solve(
+        afem.Problem(random_mesh(d, 0), source=-2, dirichlet="x^2"),
+        degree=2,
+        lam=1e-9,
+        max_levels=1,
+    )
+    assert result.mesh._repr_png_()[1:4] == result._repr_png_()[1:4] == b"PNG"
+    result.write(tmp_path / "u.vtu")
+    found = meshio.read(tmp_path / "u.vtu")
+    assert found.point_data["gradient"] == pytest.approx(found.points * [2, 0, 0], abs=1e-8)
 
 
 def test_the_csv_holds_the_history_exactly_and_no_nan(tmp_path):

@@ -47,7 +47,7 @@ def test_prolongation_keeps_any_function(backend, d, degree, seed, rule):
     u = backend.to_device(random.normal(size=coarse.size))
     v = prolong(coarse, fine, refinement, VertexTransfer.of(coarse, refinement), u)
     x = np.vstack([random.random((200, d)), fine.grid.points])
-    assert Function(fine, v)(x) == pytest.approx(Function(coarse, u)(x), abs=1e-10)
+    assert Function._of(fine, v)(x) == pytest.approx(Function._of(coarse, u)(x), abs=1e-10)
 
 
 def test_a_function_is_evaluated_up_to_the_boundary_and_no_further():

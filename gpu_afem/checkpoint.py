@@ -1,0 +1,162 @@
+"""Results on disk, which are also checkpoints. docs/files.md has the format.
+
+A file holds a level outright, so reading it needs no refinement or numbering code. To resume, the
+marks of the earlier levels are replayed, which rebuilds the multigrid exactly without a solve.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import os
+import warnings
+import zipfile
+import zlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from gpu_afem.errors import InputError
+
+if TYPE_CHECKING:
+    from gpu_afem.result import Result
+
+FORMAT = 1
+
+
+class Lineage(NamedTuple):
+    """How a level came about."""
+
+    settings: dict[str, Any]  # as `Settings.summary` gives them
+    identity: dict[str, np.ndarray]  # as `identity.identify` gives it
+    marks: tuple[np.ndarray, ...]  # of each earlier level, packed into bits
+    state: dict[str, float]  # the solver's
+
+
+class Saved(NamedTuple):
+    meta: dict[str, Any]
+    arrays: dict[str, np.ndarray]
+
+    def group(self, prefix: str) -> dict[str, np.ndarray]:
+        """The arrays under one heading, by name, in their order."""
+        return {
+            name: self.arrays[f"{prefix}/{k}"] for k, name in enumerate(self.meta["names"][prefix])
+        }
+
+    @property
+    def lineage(self) -> Lineage:
+        marks = tuple(self.group("marks").values())
+        return Lineage(self.meta["settings"], self.group("identity"), marks, self.meta["state"])
+
+
+def save(result: Result, path: Path) -> None:
+    """Write one file, and wait until it is on the disk."""
+    from gpu_afem import __version__
+
+    grid, lineage, estimate, to_host = (
+        result.mesh._grid,
+        result._lineage,
+        result._estimate,
+        result._backend.to_host,
+    )
+    is_combined = all(estimate.summands[0] is not part for part in estimate.parts.values())
+    parts = {**estimate.parts, **({"total": estimate.summands[0]} if is_combined else {})}
+    groups: dict[str, Mapping[str, np.ndarray]] = {
+        "parts": {name: to_host(part) for name, part in parts.items()},
+        "history": result.history,
+        "iterations": result.iterations,
+        "boundaries": {name: grid.facet_group(name) for name in grid.roots.facet_groups},
+        "materials": {name: grid.cell_group(name) for name in grid.roots.cell_groups},
+        "identity": lineage.identity,
+        "marks": {str(level): marks for level, marks in enumerate(lineage.marks)},
+    }
+    meta = {
+        "format": FORMAT, "version": __version__, "settings": lineage.settings,
+        "state": lineage.state, "degree": result.u.degree, "energy": result.energy,
+        "stop_reason": result.stop_reason,
+        "names": {prefix: list(group) for prefix, group in groups.items()},
+    }  # fmt: skip
+    arrays: dict[str, Any] = {
+        f"{p}/{k}": a for p, group in groups.items() for k, a in enumerate(group.values())
+    }
+    arrays |= {"points": grid.points, "cells": grid.cells, "generations": grid.generations}
+    arrays |= {"u": to_host(result.u._on_device), "nodes": result.u._dofs[:, grid.dimension + 1 :]}
+    with path.open("wb") as file:
+        np.savez(file, meta=np.frombuffer(json.dumps(meta).encode(), np.uint8), **arrays)
+        file.flush()
+        os.fsync(file.fileno())
+
+
+def read(path: Path) -> Saved:
+    """The archive's checksums reveal damage anywhere in it."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            if archive.testzip() is not None:
+                raise ValueError("a checksum is wrong")
+            names = archive.namelist()
+            arrays = {
+                n.removesuffix(".npy"): np.lib.format.read_array(archive.open(n)) for n in names
+            }
+        saved = Saved(json.loads(arrays["meta"].tobytes()), arrays)
+        if saved.meta["format"] != FORMAT:
+            raise InputError(f"{path} has format {saved.meta['format']}, and needs a later release")
+        for prefix in saved.meta["names"]:
+            saved.group(prefix)
+        for name in ("points", "cells", "generations", "u", "nodes"):
+            arrays[name]
+    except FileNotFoundError:
+        raise InputError(f"cannot read {path}: there is no such file") from None
+    except InputError:
+        raise
+    except (
+        OSError,
+        ValueError,
+        KeyError,
+        TypeError,
+        EOFError,
+        RuntimeError,
+        zipfile.BadZipFile,
+        zlib.error,
+    ) as error:
+        raise InputError(f"{path} is damaged, or not a saved result ({error})") from None
+    return saved
+
+
+class Checkpoint:
+    """The newest level at `path`, and the one before it at `path`.previous."""
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = Path(path)
+        self._previous, self._draft = (Path(f"{path}.{end}") for end in ("previous", "partial"))
+        self._is_sound = True
+
+    @property
+    def files(self) -> list[Path]:
+        return [path for path in (self.path, self._previous) if path.exists()]
+
+    def newest(self) -> Saved | None:
+        for path in (files := self.files):
+            try:
+                return read(path)
+            except InputError as error:
+                if path == files[-1] or "later release" in str(error):
+                    raise
+                self._is_sound = False
+                warnings.warn(f"{error}; going on from the level before", stacklevel=2)
+        return None
+
+    def write(self, result: Result) -> None:
+        """At every moment, one of the two files holds a whole level."""
+        try:
+            self.path.parent.mkdir(parents=True, exist_ok=True)
+            save(result, self._draft)
+            if self._is_sound and self.path.exists():
+                self.path.replace(self._previous)
+            self._draft.replace(self.path)
+            self._is_sound = True
+        except OSError as error:
+            with contextlib.suppress(OSError):
+                self._draft.unlink()
+            raise InputError(f"cannot write {self.path}: {error.strerror}") from None

@@ -1,0 +1,128 @@
+"""`gpu-afem mesh` and `gpu-afem init`."""
+
+import json
+import math
+import os
+import re
+from pathlib import Path
+from typing import Annotated
+
+import numpy as np
+from typer import Argument, Option
+
+from gpu_afem.cli.report import Report
+from gpu_afem.io import read_mesh
+from gpu_afem.io.case import FORMAT
+from gpu_afem.io.output import check_folder, replacing
+from gpu_afem.mesh import Mesh
+from gpu_afem.mesh.grid import measures
+from gpu_afem.mesh.topology import connected_pieces
+from gpu_afem.spaces.geometry import simplices
+
+File = Annotated[Path, Argument(help="A mesh file, or a folder with coordinates.dat.")]
+Merge = Annotated[bool, Option("--merge", help="Join points that coincide.")]
+
+
+def mesh(file: File, merge: Merge = False) -> None:
+    """Show a mesh's groups, quality and faults."""
+    with (report := Report()).live():
+        found = read_mesh(file, merge=merge)
+        grid, points, d = found._grid, found.points, found.dimension
+        spans = zip("xyz", points.min(axis=0), points.max(axis=0), strict=False)
+        report.say(f"{file}: {repr(found)[7:-1].split(';')[0]}, measure {found.volumes.sum():.9g}")
+        report.say(", ".join(f"{low:g} ≤ {axis} ≤ {high:g}" for axis, low, high in spans))
+        named = np.zeros(grid.twins.size, bool)
+        for name, rows in found.materials.items():
+            size = f"{len(rows):,} cells, measure {measures(points, rows).sum():.6g}"
+            report.say(f'material "{name}": {size}')
+        for name, rows in found.boundaries.items():
+            named[slots := grid.facet_group(name)] = True
+            inner = (grid.twins.ravel()[slots] >= 0).sum()
+            size = f"{len(rows):,} facets, measure {measures(points, rows).sum():.6g}"
+            report.say(f'boundary "{name}": {size}' + f", {inner:,} of them inside" * bool(inner))
+        unnamed = ~named[grid.boundary_slots]
+        report.say(f"{unnamed.sum():,} of {len(unnamed):,} boundary facets have no name")
+
+        # The inradius over that of the regular simplex with the same mean square edge.
+        slopes, corners = simplices(points, found.cells)[1], points[found.cells]
+        inradii = 1 / (
+            np.linalg.norm(slopes, axis=2).sum(axis=1) + np.linalg.norm(slopes.sum(axis=1), axis=1)
+        )
+        edges = np.sqrt(corners.var(axis=1).sum(axis=1) * 2 * (d + 1) / d)
+        quality = inradii / edges * math.sqrt(2 * d * (d + 1))
+        worst = int(quality.argmin())
+        report.say(
+            f"quality (1 is regular): median {np.median(quality):.2f}, "
+            f"worst {quality[worst]:.2g} in cell {worst}"
+        )
+        if poor := (quality < 0.05).sum():
+            report.say(f"fault: nearly flat cells slow the solver, and there are {poor:,}")
+        if (pieces := connected_pieces(found.cells, len(points)).max() + 1) > 1:
+            report.say(f"fault: the mesh falls into {pieces} pieces")
+
+
+def init(
+    file: File,
+    case: Annotated[Path, Option(help="The file to write.")] = Path("case.toml"),
+    merge: Merge = False,
+    force: Annotated[bool, Option("--force", help="Overwrite it.")] = False,
+) -> None:
+    """Write a commented case file for a mesh."""
+    check_folder(case.parent, [case.name], force)
+    with (report := Report()).live():
+        text = _template(read_mesh(file, merge=merge), os.path.relpath(file, case.parent), merge)
+        with replacing(case) as draft:
+            draft.write_text(text, encoding="utf-8")
+        report.say(f"wrote {case}; edit it, then: gpu-afem run {case}")
+
+
+def _template(found: Mesh, path: str, merge: bool) -> str:
+    def quoted(text: str) -> str:
+        return json.dumps(text, ensure_ascii=False)
+
+    def key(name: str) -> str:
+        return name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else quoted(name)
+
+    grid = found._grid
+    outer = [
+        name
+        for name, slots in grid.roots.facet_groups.items()
+        if (grid.twins.ravel()[slots] < 0).all()
+    ]
+    examples = {"dirichlet": "0.0", "neumann": "0.0", "robin": "[1.0, 0.0]"}
+    lines = {
+        kind: "".join(f"# {key(n)} = {value}\n" for n in outer) for kind, value in examples.items()
+    }
+    materials = "".join(f"# diffusion.{key(name)} = 1.0\n" for name in found.materials)
+    return f"""\
+# -div(diffusion grad u) + convection . grad u + reaction u = source
+# A value is a number, or a formula in quotes such as "exp(-x^2)". Remove a # to use its line.
+format = {FORMAT}
+mesh = {quoted(Path(path).as_posix())}
+merge = {str(merge).lower()}  # join points that coincide
+
+[equation]
+source = 1.0
+# reaction = 0.0
+# The diffusion is 1, unless you give one value, or one for each material:
+# diffusion = 1.0
+{materials}
+# With no condition, u = 0 on the whole boundary. With any, the rest of it has zero flux.
+[dirichlet]  # u = value
+{lines["dirichlet"]}
+[neumann]  # inflow = value
+{lines["neumann"]}
+[robin]  # inflow + alpha u = g, as [alpha, g]; for heat transfer h to air at T, [h, h T]
+{lines["robin"]}
+[method]
+degree = 2
+max_dofs = 1e5
+# estimator = "equilibrated"  # makes tol a guarantee
+# tol = 1e-3
+
+[output]
+folder = "out"
+points = [{found.points[found.cells[0]].mean(axis=0).tolist()}]  # values of u
+fluxes = [{", ".join(map(quoted, outer))}]  # outflow through boundaries
+integrals = [{", ".join(map(quoted, found.materials))}]  # of u over materials
+"""

@@ -1,0 +1,40 @@
+"""The discrete problem as SciPy objects, for solvers and eigenvalue codes of one's own."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpu_afem.assembly.system import System
+from gpu_afem.backend import Array
+from gpu_afem.solvers.direct import host_matrix
+from gpu_afem.solvers.multigrid import Hierarchy
+
+
+class LinearSystem(NamedTuple):
+    """Over the free unknowns, with the Dirichlet values moved into the load."""
+
+    matrix: Any  # scipy.sparse.csr_array
+    load: np.ndarray
+    multigrid: Any  # a symmetric positive definite LinearOperator, which runs on the backend
+    solution: np.ndarray  # the result's own coefficients
+
+
+def linear_system(system: System, u: Array) -> LinearSystem:
+    from scipy.sparse.linalg import LinearOperator
+
+    backend, free = system.backend, system.host_free
+    cycle = Hierarchy().cycle(system.part("definite"))
+
+    def precondition(residual: np.ndarray) -> np.ndarray:
+        whole = np.zeros(len(free))
+        whole[free] = residual.ravel()
+        with backend.active():
+            cycle(backend.to_device(whole), z := backend.xp.empty(len(free)))
+            return backend.to_host(z)[free]
+
+    values = backend.to_host(u)
+    load = backend.to_host(system.residual(backend.to_device(values * ~free)))[free]
+    multigrid = LinearOperator((system.dofs,) * 2, precondition, precondition, dtype=float)
+    return LinearSystem(host_matrix(system)[free][:, free], load, multigrid, values[free])

@@ -1,0 +1,143 @@
+"""What every reader gives, and how that becomes the arguments of `Mesh`."""
+
+from __future__ import annotations
+
+import warnings
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpu_afem.errors import InputError
+from gpu_afem.mesh.topology import all_facets, connected_pieces, row_keys
+from gpu_afem.mesh.validation import checked_indices
+
+
+class Block(NamedTuple):
+    """Elements of one type and one set of groups."""
+
+    dimension: int
+    groups: list[str]
+    nodes: np.ndarray  # (elements, nodes), counted from 0, corners first
+    is_quad: bool = False
+
+
+class Contents(NamedTuple):
+    points: np.ndarray
+    blocks: list[Block]
+    node_sets: Mapping[str, np.ndarray] = {}  # each names the boundary facets that lie within it
+
+
+def by_tag(
+    dimension: int,
+    nodes: np.ndarray,
+    tags: np.ndarray,
+    names: Mapping[int, str],
+    is_quad: bool = False,
+) -> Iterator[Block]:
+    """The elements in their order, and then again for each tag but 0."""
+    yield Block(dimension, [], nodes, is_quad)
+    for tag in np.unique(tags[tags != 0]).tolist():
+        yield Block(
+            dimension,
+            [names.get(tag, f"{tag:g}" if tag % 1 else str(int(tag)))],
+            nodes[tags == tag],
+            is_quad,
+        )
+
+
+def unsupported(what: str) -> InputError:
+    return InputError(f"it has {what}; only intervals, triangles and tetrahedra are supported")
+
+
+def places(nodes: np.ndarray, tags: np.ndarray, what: str = "node") -> np.ndarray:
+    """Where the nodes stand in a file's own list of numbers."""
+    if len(tags) == 0:
+        raise InputError(f"there are no {what}s")
+    order = np.argsort(tags)
+    tags = tags[order]
+    if len(twice := tags[1:][np.diff(tags) == 0]):
+        raise InputError(f"{what} {twice[0]} is defined twice")
+    gapless = tags[-1] - tags[0] == len(tags) - 1
+    found = np.clip(nodes - tags[0] if gapless else np.searchsorted(tags, nodes), 0, len(tags) - 1)
+    if len(missing := nodes[tags[found] != nodes]):
+        raise InputError(f"it uses {what} {missing[0]}, which it does not define")
+    return order[found]
+
+
+def mesh_arguments(contents: Contents, merge: bool) -> tuple[Any, ...]:
+    """Points, cells, boundaries and materials. Cells are the elements of the highest dimension."""
+    points, blocks = contents.points, [block for block in contents.blocks if len(block.nodes)]
+    d = max((block.dimension for block in blocks), default=0)
+    if d == 0:
+        raise InputError("it has no cells; in Gmsh, mesh the domain and put it in a physical group")
+    if any(b.is_quad for b in blocks):
+        if d != 2 or all(b.is_quad for b in blocks if b.dimension == 2):
+            raise unsupported("quadrilaterals")
+        warnings.warn("quadrilaterals are split into triangles", stacklevel=3)
+    if any(b.nodes.shape[1] > b.dimension + 1 + b.is_quad for b in blocks):
+        warnings.warn("cells of higher order are read as straight ones", stacklevel=3)
+    facets, members, listed, count = defaultdict(list), defaultdict(list), [], 0
+    for block in blocks:
+        corners = block.nodes[
+            :, [0, 1, 2, 0, 2, 3] if block.is_quad else slice(block.dimension + 1)
+        ]
+        corners = checked_indices(corners, len(points), "elements", "point").reshape(
+            -1, block.dimension + 1
+        )
+        for name in block.groups:
+            if block.dimension == d:
+                members[name].append(np.arange(count, count + len(corners)))
+            elif block.dimension == d - 1:
+                facets[name].append(corners)
+        if block.dimension == d:
+            listed.append(corners)
+            count += len(corners)
+    cells = np.concatenate(listed)
+    same = coincident(points, cells) if merge else np.arange(len(points))
+    # A cell may be listed once for each of its groups.
+    _, first, which = np.unique(
+        row_keys(np.sort(cells, axis=1)), return_index=True, return_inverse=True
+    )
+    number, cells = np.argsort(np.argsort(first))[which], same[cells[np.sort(first)]]
+    boundaries = {name: same[np.concatenate(rows)] for name, rows in facets.items()}
+    if contents.node_sets:
+        outer = _unshared_facets(cells)
+        for name, nodes in contents.node_sets.items():
+            if len(within := outer[np.isin(outer, same[nodes]).all(axis=1)]):
+                boundaries.setdefault(name, within)
+    return (
+        points,
+        cells,
+        boundaries,
+        {name: number[np.concatenate(r)] for name, r in members.items()},
+    )
+
+
+def _unshared_facets(cells: np.ndarray) -> np.ndarray:
+    facets = all_facets(cells)
+    _, first, counts = np.unique(row_keys(facets), return_index=True, return_counts=True)
+    return facets[first[counts == 1]]
+
+
+def coincident(points: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """For each point, the first of the points in `rows` that lie at its place."""
+    from scipy.spatial import KDTree
+
+    same, used = np.arange(len(points)), np.unique(rows)
+    if not (np.abs(points[used]) < 1e100).all():  # validation names these
+        return same
+    shortest = np.linalg.norm(points[rows[:, 0]] - points[rows[:, -1]], axis=1).min()
+    reach = min(
+        1e-6 * np.ptp(points[used], axis=0).max(), 1e-4 * shortest if rows.shape[1] > 1 else 0
+    )
+    distances, near = KDTree(points[used]).query(
+        points[used], k=8, distance_upper_bound=reach + 1e-300
+    )
+    pairs = np.column_stack([np.nonzero(np.isfinite(distances))[0], near[np.isfinite(distances)]])
+    _, first, piece = np.unique(
+        connected_pieces(pairs, len(used)), return_index=True, return_inverse=True
+    )
+    same[used] = used[first[piece]]
+    return same

@@ -1,0 +1,59 @@
+"""Bringing a run back to the level of a checkpoint."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from gpu_afem.checkpoint import Saved
+from gpu_afem.errors import InputError
+from gpu_afem.estimators.estimate import Estimate
+from gpu_afem.identity import difference
+from gpu_afem.result import Result
+from gpu_afem.run import Run
+from gpu_afem.settings import METHOD
+from gpu_afem.spaces.space import Space
+
+
+def check_belongs(run: Run, saved: Saved) -> None:
+    """Stops and backend may change; the problem and the method may not."""
+    lineage, own = saved.lineage, run.lineage
+    if name := difference(lineage.identity, own.identity):
+        raise InputError(f"the checkpoint belongs to another problem: they differ in their {name}")
+    for name in METHOD:
+        if lineage.settings[name] != own.settings[name]:
+            raise InputError(
+                f"the checkpoint was made with {name} = {lineage.settings[name]}, "
+                f"not {own.settings[name]}"
+            )
+
+
+def replay(run: Run, saved: Saved) -> tuple[Space, Result]:
+    """Refine and assemble each level again, but solve none. Whatever keeps a multigrid hierarchy
+    has a method `skip(system)` to extend it by."""
+    settings, lineage = run.settings, saved.lineage
+    space, u, keepers = (
+        run.initial_space(),
+        None,
+        (settings.solver, settings.estimator, *settings.recorded.values()),
+    )
+    for marks in (*lineage.marks, None):
+        system = None  # the next one needs its memory
+        system, u = run.assemble(space, u)
+        for keeper in keepers:
+            if hasattr(keeper, "skip"):
+                keeper.skip(system)
+        if marks is not None:
+            space, u = run.refine(
+                space, np.unpackbits(marks, count=space.cell_count).astype(bool), u
+            )
+    assert system is not None
+    if not np.array_equal(space.dofs, np.hstack([saved.arrays["cells"], saved.arrays["nodes"]])):
+        raise InputError("the checkpoint's marks do not lead to its mesh")
+    if lineage.state:
+        settings.solver.state = lineage.state  # type: ignore[attr-defined]
+    run.history.restore(saved.group("history"), saved.group("iterations"))
+    parts = {name: space.backend.to_device(part) for name, part in saved.group("parts").items()}
+    u = space.backend.to_device(saved.arrays["u"])
+    result = run.describe(system, u, Estimate.of(parts, system), len(run.history))
+    result.history, result.iterations = run.history.columns(), run.history.steps()
+    return space, result
