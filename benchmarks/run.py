@@ -1,7 +1,7 @@
 """The benchmark: python benchmarks/run.py [--backend cupy] [--only SECTION …] [--out FOLDER]
 
 Writes report.md and time-to-error.png. Peers come from `pip install ".[peers]"`, and are left out
-if they are not installed. All of it takes twenty minutes and 12 GB on two cores.
+if they are not installed. All of it takes a quarter of an hour and 12 GB on two cores.
 """
 
 import argparse
@@ -20,7 +20,13 @@ from matplotlib.figure import Figure
 
 from gpu_afem.backend import select_backend
 
-JOBS = [("lshape", 1, 1e-3), ("lshape", 2, 1e-5), ("lshape", 4, 2e-6), ("fichera", 2, 4e-3)]
+# Each job with NGSolve's faster solver for it. Its multigrid takes many minutes on the second.
+JOBS = {
+    ("lshape", 1, 1e-3): "NGSolve multigrid",
+    ("lshape", 2, 1e-5): "NGSolve Cholesky",
+    ("lshape", 4, 2e-6): "NGSolve Cholesky",
+    ("fichera", 2, 4e-3): "NGSolve multigrid",
+}
 
 
 def measure(kind, *arguments):
@@ -39,22 +45,16 @@ def middle(runs, key):
 
 
 def time_to_error(options):
-    """Everyone runs once. Then we and the fastest peer take turns, so that a slow minute of the
-    machine falls on both."""
+    """We and NGSolve take turns, so that a slow minute of the machine falls on both."""
     figure, rows = Figure(figsize=(14, 3.6), layout="constrained"), []
     for axes, job in zip(figure.subplots(1, len(JOBS)), JOBS, strict=True):
-        runners = [options.backend]
-        if importlib.util.find_spec("ngsolve"):
-            runners += ["NGSolve multigrid", "NGSolve Cholesky"][: 1 if job[0] == "fichera" else 2]
-        if job == JOBS[0]:
-            runners += ["numpy"] * (options.backend != "numpy")
-            runners += ["scikit-fem"] * bool(importlib.util.find_spec("skfem"))
-        found = {runner: [measure("race", runner, *job)] for runner in runners}
-        peers = sorted(
-            set(runners) - {options.backend, "numpy"}, key=lambda r: found[r][0]["seconds"]
-        )
-        for runner in [options.backend, *peers[:1]] * (options.repeat - 1):
-            found[runner].append(measure("race", runner, *job))
+        runners = [options.backend] + [JOBS[job]] * bool(importlib.util.find_spec("ngsolve"))
+        turns = runners * options.repeat
+        if job[1] == 1:
+            turns += ["numpy"] + ["scikit-fem"] * bool(importlib.util.find_spec("skfem"))
+        found = {}
+        for runner in turns:
+            found.setdefault(runner, []).append(measure("race", runner, *job))
         title, ours = (
             "{}, p = {}, error {:g}".format(*job),
             middle(found[options.backend], "seconds"),
