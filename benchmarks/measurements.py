@@ -19,6 +19,7 @@ import peers
 import gpu_afem as afem
 from gpu_afem import run as phases
 from gpu_afem.backend import select_backend
+from gpu_afem.methods import conforming
 from gpu_afem.solvers import levels, patches, rows
 
 PLATE = Path(__file__).parents[1] / "tests/data/plate41.msh"
@@ -29,9 +30,9 @@ PEERS = {
     "scikit-fem": peers.skfem_levels,
 }
 HOST_WORK = [
-    (phases, "bisect"),
-    (phases, "Space"),
-    (phases.VertexTransfer, "of"),
+    (phases, "refine"),
+    (conforming, "Space"),
+    (conforming.VertexTransfer, "of"),
     (patches, "list_patches"),
     (levels, "_level_lists"),
     (rows, "_row_starts"),

@@ -16,7 +16,7 @@ from gpu_afem.result import Result
 from gpu_afem.resume import check_belongs, replay
 from gpu_afem.run import Run
 from gpu_afem.settings import STOPS, Options, Settings
-from gpu_afem.spaces.space import Space
+from gpu_afem.spaces.space import MeshSpace
 
 _DEFAULT_MAX_DOFS = 100_000
 _LIMITS: dict[type, str] = {PrecisionLimit: "float64_limit", MemoryLimit: "max_memory"}
@@ -91,11 +91,11 @@ def _levels(run: Run, saved: Saved | None) -> Iterator[Result]:
         if not marked.any():
             result.stop_reason = "nothing_marked"
             return
-        space, u = run.refine(space, marked, result.u._on_device)
+        space, u = run.refine(space, marked, result._iterate)
         result = _solve_level(run, space, u)
 
 
-def _solve_level(run: Run, space: Space, guess: Array | None) -> Result:
+def _solve_level(run: Run, space: MeshSpace, guess: Array | None) -> Result:
     system, first = run.assemble(space, guess)
     estimator, test = run.estimator(system), run.stopping_test(system)
     for u, update in run.solver_steps(system, first, estimator):

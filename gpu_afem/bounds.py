@@ -59,7 +59,7 @@ class Certificate:
 
     @cached_property
     def upper(self) -> float:
-        system, v = self.system(self._u.degree), self._u._on_device
+        system, v = self.system(), self._u._on_device
         backend, sqrt = system.backend, system.backend.xp.sqrt
         w = converge(Automatic(), system, v.copy(), 1e-7)
         errors, oscillations, kept = self._equilibration(system)(w, keep=True)
@@ -72,7 +72,7 @@ class Certificate:
     @cached_property
     def flux(self) -> Flux:
         with self._u._backend.active():
-            system = self.system(self._u.degree)
+            system = self.system()
             equilibrate = self._equilibration(system)
             kept = system.backend.to_host(equilibrate(self._u._on_device, keep=True).kept)
         return Flux(self._u, equilibrate.element, kept[:, :-1])
@@ -83,8 +83,8 @@ class Certificate:
         gain, energy = _tested(system, v, converge(Automatic(), system, v.copy(), 0.02) - v)
         return max(gain, 0.0) / math.sqrt(energy) if energy > 0 else 0.0
 
-    def system(self, degree: int) -> System:
-        grid = self._u._grid
+    def system(self, degree: int | None = None) -> System:
+        grid, degree = self._u._grid, degree or self._u.degree
         space = Space(grid, lagrange(grid.dimension, degree), self._u._backend)
         return System(self._equation, space, None)
 

@@ -6,10 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpu_afem.assembly.system import System
+from gpu_afem.assembly.protocol import DiscreteSystem
 from gpu_afem.backend import Array
-from gpu_afem.solvers.direct import host_matrix
-from gpu_afem.solvers.multigrid import Hierarchy
+from gpu_afem.solvers.preconditioner import Preconditioner
 
 
 class LinearSystem(NamedTuple):
@@ -17,15 +16,15 @@ class LinearSystem(NamedTuple):
 
     matrix: Any  # scipy.sparse.csr_array
     load: np.ndarray
-    multigrid: Any  # a symmetric positive definite LinearOperator, which runs on the backend
+    multigrid: Any  # a LinearOperator on the backend; symmetric positive definite, but for flows
     solution: np.ndarray  # the result's own coefficients
 
 
-def linear_system(system: System, u: Array) -> LinearSystem:
+def linear_system(system: DiscreteSystem, u: Array) -> LinearSystem:
     from scipy.sparse.linalg import LinearOperator
 
     backend, free = system.backend, system.host_free
-    cycle = Hierarchy().cycle(system.part("definite"))
+    cycle = Preconditioner().cycle(system.part("definite"))
 
     def precondition(residual: np.ndarray) -> np.ndarray:
         whole = np.zeros(len(free))
@@ -36,5 +35,6 @@ def linear_system(system: System, u: Array) -> LinearSystem:
 
     values = backend.to_host(u)
     load = backend.to_host(system.residual(backend.to_device(values * ~free)))[free]
-    multigrid = LinearOperator((system.dofs,) * 2, precondition, precondition, dtype=float)
-    return LinearSystem(host_matrix(system)[free][:, free], load, multigrid, values[free])
+    transposed = None if system.is_saddle else precondition
+    multigrid = LinearOperator((system.dofs,) * 2, precondition, transposed, dtype=float)
+    return LinearSystem(system.host_matrix()[free][:, free], load, multigrid, values[free])

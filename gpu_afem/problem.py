@@ -6,7 +6,7 @@ import itertools
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -15,10 +15,7 @@ from gpu_afem.errors import InputError, place
 from gpu_afem.mesh import Mesh
 from gpu_afem.mesh.grid import Grid, facet_vertices, outer_facets
 
-if TYPE_CHECKING:
-    from gpu_afem.assembly.system import System
-
-TrueError = Callable[["System", Any, float], float | None]
+TrueError = Callable[[Any, Any, float], float | None]
 """(system, u, ‖A^½∇u‖²) → the energy error of u, or None where it is too small to tell."""
 
 

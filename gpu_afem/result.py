@@ -5,18 +5,18 @@ from __future__ import annotations
 import os
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gpu_afem.backend import Backend
-from gpu_afem.bounds import Bounds, Certificate
+from gpu_afem.backend import Array, Backend
+from gpu_afem.bounds import Bounds
 from gpu_afem.checkpoint import Lineage
 from gpu_afem.errors import InputError
 from gpu_afem.estimators.estimate import Estimate
 from gpu_afem.export import LinearSystem, linear_system
 from gpu_afem.mesh import Mesh
-from gpu_afem.spaces.function import Flux, Function
+from gpu_afem.methods.protocol import Derived, Solution
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -28,7 +28,6 @@ class Result:
 
     mesh         the mesh of this level
     dofs         the number of free unknowns
-    u            the solution, callable on points of shape (n, d)
     energy       ‖A^½∇u‖²
     error        the true energy error, if the problem knows it, else None
     history      column → array, with a row for each level up to this one
@@ -38,16 +37,21 @@ class Result:
 
     mesh: Mesh
     dofs: int
-    u: Function
     energy: float
     error: float | None
     stop_reason: str | None
+    _iterate: Array
+    _solution: Solution
     _estimate: Estimate
     _backend: Backend
-    _certificate: Certificate | None  # None for a result that was loaded
     _lineage: Lineage
     history: dict[str, np.ndarray] = field(default_factory=dict)
     iterations: dict[str, np.ndarray] = field(default_factory=dict)
+
+    @property
+    def u(self) -> Any:
+        """The solution, callable on points of shape (n, d)."""
+        return self._solution.fields["u"]
 
     @property
     def backend(self) -> str:
@@ -80,14 +84,14 @@ class Result:
         return self._with_equation().bounds
 
     @property
-    def flux(self) -> Flux:
+    def flux(self) -> Any:
         """The equilibrated flux σ ≈ F − A∇u, callable like `u`. Its normal part is continuous."""
         return self._with_equation().flux
 
     def linear_system(self) -> LinearSystem:
         """The matrix, load and multigrid of this level, as SciPy objects."""
         with self._backend.active():
-            return linear_system(self._with_equation().system(self.u.degree), self.u._on_device)
+            return linear_system(self._with_equation().system(), self._iterate)
 
     def plot(self, *, z: float | None = None) -> Figure:
         """Draw the mesh, the solution and the convergence; in 3D, on the plane at height `z`."""
@@ -107,12 +111,17 @@ class Result:
 
         write(self, path)
 
-    def _with_equation(self) -> Certificate:
-        if self._certificate is None:
+    @property
+    def _degree(self) -> int:
+        """That of the method, which is above that of u in the mixed one."""
+        return self._lineage.settings["degree"]
+
+    def _with_equation(self) -> Derived:
+        if self._solution.derived is None:
             raise InputError(
                 "a loaded result lacks its equation; use solve(problem, checkpoint=…, resume=True)"
             )
-        return self._certificate
+        return self._solution.derived
 
     def _repr_png_(self) -> bytes:
         from gpu_afem.plot import as_png, draw
@@ -124,5 +133,5 @@ class Result:
         stop = "" if self.stop_reason is None else f", stopped by {self.stop_reason}"
         return (
             f"<Result: level {self.history['level'][-1]}, {self.dofs:,} unknowns of degree "
-            f"{self.u.degree}, estimate {self.estimate:.3e}{error}{stop}>"
+            f"{self._degree}, estimate {self.estimate:.3e}{error}{stop}>"
         )

@@ -11,7 +11,7 @@ from gpu_afem.identity import difference
 from gpu_afem.result import Result
 from gpu_afem.run import Run
 from gpu_afem.settings import METHOD
-from gpu_afem.spaces.space import Space
+from gpu_afem.spaces.space import MeshSpace
 
 
 def check_belongs(run: Run, saved: Saved) -> None:
@@ -27,7 +27,7 @@ def check_belongs(run: Run, saved: Saved) -> None:
             )
 
 
-def replay(run: Run, saved: Saved) -> tuple[Space, Result]:
+def replay(run: Run, saved: Saved) -> tuple[MeshSpace, Result]:
     """Refine and assemble each level again, but solve none. Whatever keeps a multigrid hierarchy
     has a method `skip(system)` to extend it by."""
     settings, lineage = run.settings, saved.lineage

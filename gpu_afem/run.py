@@ -9,25 +9,21 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from gpu_afem.assembly.solvability import check_solvable
-from gpu_afem.assembly.system import System
+from gpu_afem.assembly.protocol import DiscreteSystem
 from gpu_afem.backend import Array
-from gpu_afem.bounds import Certificate
 from gpu_afem.checkpoint import Checkpoint, Lineage
 from gpu_afem.errors import InputError, SolverError
 from gpu_afem.estimators.estimate import Estimate
 from gpu_afem.history import History
 from gpu_afem.identity import identify
 from gpu_afem.memory import MemoryWatch
-from gpu_afem.mesh.bisection import bisect
+from gpu_afem.mesh.refining import refine
 from gpu_afem.problem import Problem
 from gpu_afem.result import Result
 from gpu_afem.settings import Settings
 from gpu_afem.solvers.gmres import NOT_COERCIVE
 from gpu_afem.solvers.progress import Progress
-from gpu_afem.spaces.function import Function
-from gpu_afem.spaces.space import Space
-from gpu_afem.spaces.transfer import VertexTransfer, prolong
+from gpu_afem.spaces.space import MeshSpace
 from gpu_afem.stopping import StoppingTest
 
 _ROUNDING_MARGIN = 20
@@ -42,20 +38,20 @@ class Run:
         )
         self._memory, self._start = MemoryWatch(settings.max_memory), time.monotonic()
         self._steps: list[tuple[int, int, float]] = []  # of the current level
-        self._transfer: VertexTransfer | None = None
+        self._transfer: object = None
 
-    def initial_space(self) -> Space:
-        space = Space(self.problem.mesh._grid, self.settings.element, self.settings.backend)
+    def initial_space(self) -> MeshSpace:
+        space = self.settings.method.space(self.problem.mesh._grid, self.settings.backend)
         self._lap("refine")
         return space
 
-    def assemble(self, space: Space, guess: Array | None) -> tuple[System, Array]:
+    def assemble(self, space: MeshSpace, guess: Array | None) -> tuple[DiscreteSystem, Array]:
         """The system, and the first guess with its Dirichlet values."""
-        system = System(self.problem._equation, space, self._transfer)
+        system = self.settings.method.system(self.problem._equation, space, self._transfer)
         u = space.backend.xp.zeros(space.size) if guess is None else guess
         system.impose(u)
         if guess is None:
-            check_solvable(system)
+            self.settings.method.check(system)
             if system.has_negative_term:
                 warnings.warn(
                     NOT_COERCIVE.format("has a negative term, and may not be"), stacklevel=2
@@ -63,11 +59,11 @@ class Run:
         self._lap("assemble")
         return system, u
 
-    def stopping_test(self, system: System) -> StoppingTest:
+    def stopping_test(self, system: DiscreteSystem) -> StoppingTest:
         return StoppingTest(self._lam(system), self.history.expected_estimate())
 
     def solver_steps(
-        self, system: System, u: Array, estimator: Callable[[Array], Estimate]
+        self, system: DiscreteSystem, u: Array, estimator: Callable[[Array], Estimate]
     ) -> Iterator[tuple[Array, float]]:
         solver = self.settings.solver
         progress = Progress(lambda v: self._lam(system) * estimator(v).total)
@@ -79,7 +75,7 @@ class Run:
             yield iterate, update
         raise SolverError("the solver ran out of steps before it met the stopping test")
 
-    def estimator(self, system: System) -> Callable[[Array], Estimate]:
+    def estimator(self, system: DiscreteSystem) -> Callable[[Array], Estimate]:
         indicate = self.settings.estimator.prepare(system)
         self._lap("estimate")
 
@@ -92,7 +88,7 @@ class Run:
 
         return estimate
 
-    def result(self, system: System, u: Array, estimate: Estimate) -> Result:
+    def result(self, system: DiscreteSystem, u: Array, estimate: Estimate) -> Result:
         """Close the level."""
         system.normalise(u)
         result = self.describe(system, u, estimate, len(self.history) + 1)
@@ -108,27 +104,25 @@ class Run:
             self.checkpoint.write(result)
         return result
 
-    def describe(self, system: System, u: Array, estimate: Estimate, levels: int) -> Result:
+    def describe(self, system: DiscreteSystem, u: Array, estimate: Estimate, levels: int) -> Result:
         """The result of a level, but for its history."""
         settings, true_error = self.settings, self.problem._true_error
         energy, rounding = system.measure(u)
         if not math.isfinite(energy + rounding):
             raise SolverError("the solution overflows float64; check the units of the data")
         error = None if true_error is None else true_error(system, u, energy)
-        function = Function._of(system.space, u)
-        certificate = Certificate(system, function, getattr(settings.estimator, "order", None))
-        proved = estimate.total
-        if proved <= settings.tol and settings.guaranteed and certificate.applies:
-            proved = certificate.upper
-        units = math.sqrt(system.data.diffusion.most) if settings.weighted else 1
+        solution, proved = settings.method.solution(system, u, settings.estimator), estimate.total
+        if proved <= settings.tol and settings.guaranteed:
+            proved = solution.upper_bound(otherwise=proved)
+        units = math.sqrt(system.stiffness) if settings.weighted else 1
         is_zero = estimate.total <= _ROUNDING_MARGIN * rounding / units
         reason = settings.stop_reason(
             levels, system.dofs, time.monotonic() - self._start, proved, is_zero
         )
         lineage = self.lineage._replace(state=getattr(settings.solver, "state", {}))
         return Result(
-            system.mesh, system.dofs, function, energy, error, reason, estimate, system.backend,
-            certificate, lineage,
+            system.mesh, system.dofs, energy, error, reason, u, solution, estimate, system.backend,
+            lineage,
         )  # fmt: skip
 
     def mark(self, estimate: Estimate) -> np.ndarray:
@@ -141,20 +135,20 @@ class Run:
         self.history.lap("mark")
         return marked
 
-    def refine(self, coarse: Space, marked: np.ndarray, u: Array) -> tuple[Space, Array]:
+    def refine(self, coarse: MeshSpace, marked: np.ndarray, u: Array) -> tuple[MeshSpace, Array]:
         """The space on the refined mesh, and u in it."""
-        refinement = bisect(coarse.grid, marked, self.settings.refinement)
-        self._memory.check(len(refinement.fine.cells) * coarse.element.size)
-        fine = Space(refinement.fine, coarse.element, coarse.backend)
-        self._transfer = VertexTransfer.of(coarse, refinement)
-        u = prolong(coarse, fine, refinement, self._transfer, u)
+        method = self.settings.method
+        refinement = refine(coarse.mesh_grid, marked, self.settings.refinement)
+        self._memory.check(len(refinement.fine.cells) * coarse.dofs.shape[1])
+        fine = method.space(refinement.fine, coarse.backend)
+        self._transfer, u = method.prolong(coarse, fine, refinement, u)
         self.lineage = self.lineage._replace(marks=(*self.lineage.marks, np.packbits(marked)))
         self._lap("refine")
         return fine, u
 
-    def _lam(self, system: System) -> float:
+    def _lam(self, system: DiscreteSystem) -> float:
         """An unweighted η scales like A, and the energy norm like A^½."""
-        scale = 1.0 if self.settings.weighted else max(1.0, system.data.diffusion.most)
+        scale = 1.0 if self.settings.weighted else max(1.0, system.stiffness)
         return self.settings.lam / math.sqrt(scale)
 
     def _lap(self, phase: str) -> None:

@@ -17,12 +17,13 @@ from gpu_afem.errors import InputError, unknown_name
 from gpu_afem.estimators import Estimator
 from gpu_afem.marking import Marker
 from gpu_afem.mesh.rules import RULES, demands
+from gpu_afem.methods.conforming import Conforming
+from gpu_afem.methods.protocol import Method
 from gpu_afem.problem import Problem
 from gpu_afem.solvers import GMRES, PCG, Direct, Multigrid, Solver, Zarantonello
 from gpu_afem.solvers.choice import Automatic
-from gpu_afem.spaces.lagrange import Lagrange, lagrange
 
-ELEMENTS = {"lagrange": lagrange}
+ELEMENTS = {"lagrange": Conforming}
 ESTIMATORS: dict[str, Callable[[], Estimator]] = {
     "residual": estimators.Residual,
     "zz": estimators.ZZ,
@@ -78,7 +79,7 @@ class Options(TypedDict, total=False):
 
 @dataclass(frozen=True)
 class Settings:
-    element: Lagrange
+    method: Method
     estimator: Estimator
     recorded: Mapping[str, Estimator]
     solver: Solver
@@ -118,7 +119,7 @@ class Settings:
         if problem._equation.convection:  # what is left is smooth, and would show in point values
             lam /= 5
         return cls(
-            _pick("element", given.get("element"), ELEMENTS, (), dimension, degree),
+            _pick("element", given.get("element"), ELEMENTS, (), degree),
             steering,
             {
                 label: estimator(choice)
@@ -155,7 +156,7 @@ class Settings:
             return repr(part) if is_ours else getattr(part, "__name__", type(part).__name__)
 
         return {
-            "degree": self.element.degree,
+            "degree": self.method.degree,
             "estimator": name(self.estimator),
             "record": {str(label): name(other) for label, other in self.recorded.items()},
             "solver": name(self.solver),

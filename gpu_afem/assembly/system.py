@@ -5,13 +5,14 @@ from __future__ import annotations
 import copy
 import math
 from functools import cached_property
-from typing import Literal
 
 import numpy as np
 
 from gpu_afem.assembly.boundary import boundary_parts
 from gpu_afem.assembly.cells import CellData
-from gpu_afem.assembly.matrices import apply_cells, element_matrices, gather_nodes
+from gpu_afem.assembly.matrices import element_matrices
+from gpu_afem.assembly.operator import Operator
+from gpu_afem.assembly.protocol import Part
 from gpu_afem.assembly.sampling import Samples, Varies
 from gpu_afem.backend import Array
 from gpu_afem.backend.vectors import dot, total
@@ -23,29 +24,21 @@ from gpu_afem.spaces.space import Space
 from gpu_afem.spaces.transfer import VertexTransfer
 
 
-class System:
-    """a(u, v) = F(v) for all v of a space that vanish on the Dirichlet boundary.
+class System(Operator):
+    """The `DiscreteSystem` of Lagrange elements on simplices."""
 
-    Vectors live on the backend and have an entry for every node. An iterate carries the Dirichlet
-    values; residuals and corrections are zero there.
-
-    A user's estimator or solver may rely on `backend.xp`, `mesh`, `apply` and `residual`.
-    """
+    is_saddle = False
 
     def __init__(self, equation: Equation, space: Space, transfer: VertexTransfer | None) -> None:
         backend = space.backend
-        self.equation, self.space, self.backend = equation, space, backend
-        self.transfer = transfer  # from the previous level, if there is one
+        self.equation, self.space, self.transfer = equation, space, transfer
         self.mesh = Mesh._of(space.grid)
         self.data = CellData(equation, space)
         self.boundary = boundary_parts(equation, space)
-        self.host_free = np.ones(space.size, bool)
+        free = np.ones(space.size, bool)
         for part in self.boundary:
-            self.host_free[part.dofs] &= not part.condition.fixed
-        self.free, self.dofs = (
-            backend.to_device(self.host_free),
-            int(np.count_nonzero(self.host_free)),
-        )
+            free[part.dofs] &= not part.condition.fixed
+        super().__init__(space, free)
 
         robin = [part for part in self.boundary if part.condition.alpha is not None]
         self._robin = robin
@@ -57,23 +50,24 @@ class System:
         self.definite = self.symmetric and not self.has_negative_term
         self.floating = self.dofs == space.size and not np.any(bounds)  # u + 1 solves it too
 
-        self._scratch = backend.xp.empty(0)
         loads = self.scratch(*space.dofs.shape)
         self.data.loads(loads)
         for part in self.boundary:
             part.add_load(loads)
-        self.load = self._gather(loads)
+        self.load = self.gather(loads)
         if self.floating:  # what quadrature leaves of the data's mean comes off the source
             self._means = self._mean_functional()
             self.load -= self._means * total(backend, self.load[: space.vertex_count])
 
-    def part(self, which: Literal["definite", "diffusion", "symmetric"]) -> System:
-        """This system with a symmetric form in place of a, for solvers to precondition with.
+    @property
+    def anchor(self) -> int | None:
+        return 0 if self.floating else None
 
-        definite   diffusion, and the reaction and Robin terms with their signs made positive
-        diffusion  that without the reaction, if a Dirichlet boundary makes up for it
-        symmetric  (a + aᵀ) / 2, which is definite only if a is coercive
-        """
+    @property
+    def stiffness(self) -> float:
+        return self.data.diffusion.most
+
+    def part(self, which: Part) -> System:
         other, data, xp = copy.copy(self), copy.copy(self.data), self.backend.xp
         other.symmetric, other.definite = True, which != "symmetric"
         drops_reaction = which == "diffusion" and self.dofs < self.space.size
@@ -107,35 +101,22 @@ class System:
         labels = np.unique(row_keys(np.column_stack(choices)), return_inverse=True)[1]
         return self.space.grid.inherited(labels.astype(np.int32))
 
-    def scratch(self, rows: int, columns: int) -> Array:
-        """Work space that the phases share. Any other method of the system may overwrite it."""
-        if rows * columns > len(self._scratch):
-            del self._scratch
-            self._scratch = self.backend.xp.empty(rows * columns)
-        return self._scratch[: rows * columns].reshape(rows, columns)
-
-    def apply(self, v: Array, out: Array = None) -> Array:
-        """The vector of a(v, φ)."""
-        return self._gather(self._products(v), out)
-
-    def residual(self, u: Array, load: Array = None, out: Array = None) -> Array:
-        """The vector of F(φ) − a(u, φ), or the same with another `load`."""
-        return self._gather(self._products(u), out, self.load if load is None else load)
-
     def impose(self, u: Array) -> None:
-        """Set the Dirichlet values in u, which is zero or comes from the previous level."""
         fixed = [part for part in self.boundary if part.condition.fixed]
         if not all(part.condition.value.is_zero for part in fixed):  # prolongation keeps zeros
             for part in fixed:
                 part.impose(u)
 
+    def balance(self, r: Array) -> None:
+        if self.floating:
+            vertices = r[: self.space.vertex_count]
+            vertices -= total(self.backend, vertices) / len(vertices)
+
     def normalise(self, u: Array) -> None:
-        """Of the solutions of a pure Neumann problem, take the one with zero mean."""
         if self.floating:
             u[: self.space.vertex_count] -= dot(self.backend, self._means, u)
 
     def measure(self, u: Array) -> tuple[float, float]:
-        """‖A^½∇u‖², and the size of a residual estimate that rounding in u alone would cause."""
         backend, sums = self.backend, self.backend.xp.empty(2)
         energies, noise = self.scratch(2, self.space.cell_count)
         self.data.energies(u, energies, noise)
@@ -144,30 +125,9 @@ class System:
         energy, square = backend.to_host(sums).tolist()
         return energy, math.ulp(1.0) * self.space.element.degree**2 * math.sqrt(square)
 
-    def is_rounding(self, size: float, u: Array) -> bool:
-        """Whether a correction of this energy norm is lost in the rounding of u."""
-        return size <= 5 * self.measure(u)[1] / math.sqrt(self.data.diffusion.most)
-
-    def _products(self, v: Array) -> Array:
-        local = self.scratch(*self.space.dofs.shape)
-        self.backend.run(
-            apply_cells, self.space.cell_count, *self.matrices.arguments, self.space.device.dofs,
-            v, local, **self.matrices.constants,
-        )  # fmt: skip
-        return local
-
-    def _gather(self, local: Array, out: Array = None, base: Array = None) -> Array:
-        device = self.space.device
-        out = self.backend.xp.empty(self.space.size) if out is None else out
-        self.backend.run(
-            gather_nodes, self.space.size, local.size, device.sweep, device.starts, device.slots,
-            local, self.free, local if base is None else base, out, SUBTRACT=base is not None,
-        )  # fmt: skip
-        return out
-
     def _mean_functional(self) -> Array:
         """The vector of ∫φ / |Ω|."""
         element, to_device = self.space.element, self.backend.to_device
         rule, volumes = quadrature(element.dimension, element.degree), self.space.volumes
         means = to_device(rule.weights @ element.tabulate(rule.points)[0])
-        return self._gather((volumes / total(self.backend, volumes))[:, None] * means)
+        return self.gather((volumes / total(self.backend, volumes))[:, None] * means)

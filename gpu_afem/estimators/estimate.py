@@ -5,9 +5,9 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Protocol, runtime_checkable
+from typing import Any, Protocol, runtime_checkable
 
-from gpu_afem.assembly.system import System
+from gpu_afem.assembly.protocol import DiscreteSystem
 from gpu_afem.backend import Array
 from gpu_afem.backend.vectors import scalar, total
 from gpu_afem.errors import InputError, SolverError
@@ -24,7 +24,7 @@ class Estimator(Protocol):
     refinement              the rule that it needs
     """
 
-    def prepare(self, system: System) -> Indicate:
+    def prepare(self, system: Any) -> Indicate:
         """Do the work that depends on the level alone, and return the rest as a function.
 
         That function maps an iterate to named parts: new backend arrays with one non-negative
@@ -39,7 +39,7 @@ class Estimate:
     summands: tuple[Array, ...]  # of η_T²
 
     @classmethod
-    def of(cls, parts: Mapping[str, Array], system: System) -> Estimate:
+    def of(cls, parts: Mapping[str, Array], system: DiscreteSystem) -> Estimate:
         backend, shape = system.backend, (system.space.cell_count,)
         if not isinstance(parts, Mapping) or not parts or any(
             not isinstance(part, backend.xp.ndarray) or part.shape != shape or part.dtype != float
@@ -47,7 +47,7 @@ class Estimate:
         ):  # fmt: skip
             raise InputError(f"an estimator must give a dict of float64 arrays of shape {shape}")
         parts = {name: backend.xp.ascontiguousarray(part) for name, part in parts.items()}
-        summands = (parts.pop("total"),) if "total" in parts else tuple(parts.values())
+        summands = take_summands(parts)
         square = scalar(backend, sum(total(backend, part) for part in summands))
         if not 0 <= square < math.inf:
             raise SolverError(f"the squared estimate is {square}; check the units of the data")
@@ -57,3 +57,8 @@ class Estimate:
         """η_T². Not kept, because every result that is alive would hold a copy."""
         first, *others = self.summands
         return sum(others, start=first)
+
+
+def take_summands(parts: dict[str, Array]) -> tuple[Array, ...]:
+    """What adds up to η_T²: the part "total", which is removed, or else all parts."""
+    return (parts.pop("total"),) if "total" in parts else tuple(parts.values())

@@ -52,7 +52,7 @@ def write_vtu(result: Result, path: Path) -> None:
 
     kind = (_LINEAR if element.degree == 1 else _HIGHER)[d - 1]
     cell_data = {"indicator": [result.indicators], "material": [grid.material_numbers()]}
-    if "flux" in result._estimate.parts and result._certificate:
+    if "flux" in result._estimate.parts and result._solution.derived:
         middles = np.full((len(dofs), d + 1), 1 / (d + 1))
         vectors = result.flux._values(np.arange(len(dofs)), middles)
         cell_data["flux"] = [np.pad(vectors, ((0, 0), (0, 3 - d)))]

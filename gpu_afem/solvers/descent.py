@@ -5,11 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 
-from gpu_afem.assembly.system import System
+from gpu_afem.assembly.protocol import DiscreteSystem
 from gpu_afem.backend import Array, kernel
-from gpu_afem.backend.vectors import dot, total
+from gpu_afem.backend.vectors import dot, scalar
 from gpu_afem.errors import InputError, SolverError
-from gpu_afem.solvers.multigrid import Cycle, Hierarchy
+from gpu_afem.solvers.multigrid import Cycle
+from gpu_afem.solvers.preconditioner import Preconditioner
 
 
 class Multigrid:
@@ -18,12 +19,12 @@ class Multigrid:
     _memory = 0.0  # the weight of the previous direction
 
     def __init__(self) -> None:
-        self._hierarchy = Hierarchy()
+        self._hierarchy = Preconditioner()
 
-    def skip(self, system: System) -> None:
+    def skip(self, system: DiscreteSystem) -> None:
         self._hierarchy.add(system)
 
-    def steps(self, system: System, u: Array) -> Iterator[tuple[Array, float]]:
+    def steps(self, system: DiscreteSystem, u: Array) -> Iterator[tuple[Array, float]]:
         if not system.symmetric:
             raise InputError(
                 'multigrid and pcg need a problem without convection; use solver="auto"'
@@ -38,13 +39,15 @@ class PCG(Multigrid):
     _memory = 1.0
 
 
-def descend(system: System, cycle: Cycle, load: Array, u: Array, memory: float) -> Iterator[float]:
+def descend(
+    system: DiscreteSystem, cycle: Cycle, load: Array, u: Array, memory: float
+) -> Iterator[float]:
     """Step u in place towards the solution for `load`, or for the system's own if that is None."""
     backend, xp, size = system.backend, system.backend.xp, len(u)
     r, p, z, scalars = system.residual(u, load), xp.zeros(size), xp.empty(size), xp.zeros(3)
     rho, curvature, last_rho = scalars[0:1], scalars[1:2], scalars[2:3]
     while True:
-        balance(system, r)
+        system.balance(r)
         cycle(r, z)
         dot(backend, r, z, out=rho)
         backend.run(turn_direction, size, rho, last_rho, z, p)
@@ -54,14 +57,12 @@ def descend(system: System, cycle: Cycle, load: Array, u: Array, memory: float) 
         yield _step_length(system, *backend.to_host(scalars[:2]).tolist())
 
 
-def balance(system: System, r: Array) -> None:
-    """In a pure Neumann problem, rounding must not push r out of the range of the matrix."""
-    if system.floating:
-        vertices = r[: system.space.vertex_count]
-        vertices -= total(system.backend, vertices) / len(vertices)
+def energy_norm(system: DiscreteSystem, v: Array) -> float:
+    """a(v, v)^½, for a v that is zero at the fixed nodes."""
+    return math.sqrt(abs(scalar(system.backend, dot(system.backend, v, system.apply(v)))))
 
 
-def _step_length(system: System, rho: float, curvature: float) -> float:
+def _step_length(system: DiscreteSystem, rho: float, curvature: float) -> float:
     """‖(ρ / a(p, p)) p‖ in the energy norm."""
     if rho > 0 and curvature > 0 and math.isfinite(rho + curvature):
         return rho / math.sqrt(curvature)

@@ -4,12 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from gpu_afem.assembly.matrices import expanded
-from gpu_afem.assembly.system import System
+from gpu_afem.assembly.protocol import DiscreteSystem
 from gpu_afem.backend import Array
 from gpu_afem.errors import SolverError
 
@@ -18,16 +16,21 @@ from gpu_afem.errors import SolverError
 class Direct:
     """`solver="direct"`: one exact step, by SuperLU. On a GPU the matrix is copied to the host."""
 
-    def steps(self, system: System, u: Array) -> Iterator[tuple[Array, float]]:
+    def steps(self, system: DiscreteSystem, u: Array) -> Iterator[tuple[Array, float]]:
+        from scipy.sparse import coo_array
         from scipy.sparse.linalg import splu
 
         backend, free = system.backend, system.host_free
         if system.dofs:
-            matrix = host_matrix(system)[free][:, free].tocsc()
-            if system.floating:
-                matrix[0, 0] *= 2  # a spring at one vertex, which a balanced load leaves slack
+            matrix = system.host_matrix()
+            if (k := system.anchor) is not None:  # a spring, which a balanced load leaves slack
+                matrix = matrix + coo_array(([abs(matrix[[k]]).max()], ([k], [k])), matrix.shape)
+            matrix = matrix[free][:, free].tocsc()
             try:
-                factors = splu(matrix, "MMD_AT_PLUS_A", 0.01, options={"SymmetricMode": True})
+                if system.is_saddle:  # zeros on the diagonal would undo a symmetric ordering
+                    factors = splu(matrix)
+                else:
+                    factors = splu(matrix, "MMD_AT_PLUS_A", 0.01, options={"SymmetricMode": True})
             except RuntimeError as error:
                 if "singular" not in str(error):  # SuperLU's words for a failed allocation vary
                     raise MemoryError(str(error)) from None
@@ -39,16 +42,3 @@ class Direct:
                 correction[free] = factors.solve(backend.to_host(system.residual(u))[free])
                 u += backend.to_device(correction)
         yield u, 0.0
-
-
-def host_matrix(system: System) -> Any:
-    """The assembled matrix over all nodes, in SciPy's compressed rows."""
-    from scipy.sparse import coo_array
-
-    space, matrices = system.space, system.matrices
-    factors, reference, places, stored = map(system.backend.to_host, matrices.arguments)
-    size = space.element.size
-    values = expanded(slice(None), factors, reference, places, stored, matrices.kind, size)
-    rows, columns = np.broadcast_arrays(space.dofs[:, None, :], space.dofs[:, :, None])
-    entries = values.ravel(), (rows.ravel(), columns.ravel())
-    return coo_array(entries, shape=(space.size, space.size)).tocsr()

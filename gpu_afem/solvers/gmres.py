@@ -2,7 +2,8 @@
 
 With B the multigrid cycle for the definite part of the form, each step minimises ‖r‖_B = (r·Br)^½,
 which is close to the dual norm of the residual. It is written as generalised conjugate residuals,
-so that every iterate is at hand and no small matrix is needed.
+so that every iterate is at hand and no small matrix is needed. A cycle may first rewrite r in
+place, by a fixed invertible map; the one for flows does.
 """
 
 from __future__ import annotations
@@ -11,12 +12,11 @@ import math
 import warnings
 from collections.abc import Iterator
 
-from gpu_afem.assembly.system import System
+from gpu_afem.assembly.protocol import DiscreteSystem, is_rounding
 from gpu_afem.backend import Array, kernel
 from gpu_afem.backend.vectors import dot
 from gpu_afem.errors import SolverError
-from gpu_afem.solvers.descent import balance
-from gpu_afem.solvers.multigrid import Hierarchy
+from gpu_afem.solvers.preconditioner import Preconditioner
 
 _RESTART = 30
 
@@ -26,12 +26,12 @@ class GMRES:
     step's length it reports ‖r‖_B before the step."""
 
     def __init__(self) -> None:
-        self._hierarchy, self._warned = Hierarchy(), False
+        self._hierarchy, self._warned = Preconditioner(), False
 
-    def skip(self, system: System) -> None:
+    def skip(self, system: DiscreteSystem) -> None:
         self._hierarchy.add(system.part("definite"))
 
-    def steps(self, system: System, u: Array) -> Iterator[tuple[Array, float]]:
+    def steps(self, system: DiscreteSystem, u: Array) -> Iterator[tuple[Array, float]]:
         backend, xp, size = system.backend, system.backend.xp, len(u)
         cycle = self._hierarchy.cycle(system.part("definite"))
 
@@ -39,7 +39,7 @@ class GMRES:
             backend.run(subtract_share, size, sign, top, bottom, x, y)
 
         def preconditioned(r: Array) -> Array:
-            balance(system, r)
+            system.balance(r)
             cycle(r, z := xp.empty(size))
             return z
 
@@ -61,13 +61,14 @@ class GMRES:
                 for direction, target, sign in ((p, u, -1.0), (q, r, 1.0), (w, z, 1.0)):
                     subtract(gain, square, direction, target, sign)
                 yield u, (distance := self._distance(system, *backend.to_host(scalars).tolist()))
-            if system.is_rounding(distance, u):  # a restart would bring the rounding errors back
+            if is_rounding(system, distance, u):  # a restart would bring the rounding errors back
                 yield u, 0.0
 
-    def _distance(self, system: System, square: float, curvature: float) -> float:
+    def _distance(self, system: DiscreteSystem, square: float, curvature: float) -> float:
         if not math.isfinite(square + curvature):
             raise SolverError('GMRES broke down: the numbers overflow; try solver="direct"')
-        if curvature < -0.01 * abs(square) and not (self._warned or system.has_negative_term):
+        is_known = self._warned or system.has_negative_term or system.is_saddle
+        if curvature < -0.01 * abs(square) and not is_known:
             self._warned = True
             warnings.warn(NOT_COERCIVE.format("is not"), stacklevel=2)
         return math.sqrt(abs(square))

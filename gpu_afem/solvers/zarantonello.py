@@ -14,12 +14,11 @@ import math
 import numbers
 from collections.abc import Iterator
 
-from gpu_afem.assembly.system import System
+from gpu_afem.assembly.protocol import DiscreteSystem, is_rounding
 from gpu_afem.backend import Array
-from gpu_afem.backend.vectors import dot, scalar
 from gpu_afem.errors import InputError, SolverError
-from gpu_afem.solvers.descent import descend
-from gpu_afem.solvers.multigrid import Hierarchy
+from gpu_afem.solvers.descent import descend, energy_norm
+from gpu_afem.solvers.preconditioner import Preconditioner
 from gpu_afem.solvers.progress import MOST_STEPS, Progress
 
 _SMALLEST_DELTA = 1e-4
@@ -44,7 +43,7 @@ class Zarantonello:
             if value is not None and not (isinstance(value, kind) and 0 < float(value) < math.inf):
                 raise InputError(f"{name} must be a positive number, not {value!r}")
         self._given, self._inner_steps, self._lam_alg = delta, inner_steps, lam_alg
-        self._delta, self._hierarchy = float(delta or 1.0), Hierarchy()
+        self._delta, self._hierarchy = float(delta or 1.0), Preconditioner()
 
     def __repr__(self) -> str:
         return f"Zarantonello({self._given}, {self._inner_steps}, {self._lam_alg})"
@@ -58,23 +57,20 @@ class Zarantonello:
     def state(self, state: dict[str, float]) -> None:
         self._delta = state["delta"]
 
-    def skip(self, system: System) -> None:
+    def skip(self, system: DiscreteSystem) -> None:
         self._hierarchy.add(self._form(system))
 
-    def _form(self, system: System) -> System:
+    def _form(self, system: DiscreteSystem) -> DiscreteSystem:
         return system.part("symmetric" if self._inner_steps else "diffusion")
 
     def steps(
-        self, system: System, u: Array, progress: Progress | None = None
+        self, system: DiscreteSystem, u: Array, progress: Progress | None = None
     ) -> Iterator[tuple[Array, float]]:
         backend, progress = system.backend, progress or Progress(lambda u: 0.0)
         form = self._form(system)
         self._cycle, least, last = self._hierarchy.cycle(form), math.inf, math.inf
         if system.transfer is None:  # a new run
             self._delta = float(self._given or 1.0)
-
-        def norm(w: Array) -> float:
-            return math.sqrt(abs(scalar(backend, dot(backend, w, form.apply(w)))))
 
         while True:
             w, load = backend.xp.zeros(len(u)), self._delta * system.residual(u)
@@ -83,12 +79,12 @@ class Zarantonello:
                 progress.inner_step(update)
                 if self._inner_steps:
                     continue
-                slack = update / self._lam_alg - norm(w)
+                slack = update / self._lam_alg - energy_norm(form, w)
                 if slack <= 0 or slack <= progress.tolerance(u + w):
                     break
             u += w
-            residual = (length := norm(w)) / self._delta
-            if residual > 0.99 * last and system.is_rounding(residual, u):
+            residual = (length := energy_norm(form, w)) / self._delta
+            if residual > 0.99 * last and is_rounding(system, residual, u):
                 yield u, 0.0
             if self._given and not residual <= 10 * least:
                 raise SolverError(

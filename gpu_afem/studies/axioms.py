@@ -100,7 +100,7 @@ def probe(problem: Problem, estimator: str | Estimator = "residual", **options: 
 
 def _levels(problem: Problem, options: dict[str, Any], settings: Settings) -> Iterator[_Level]:
     class Watched:
-        def steps(self, system: System, u: Array) -> Iterator[tuple[Array, float]]:
+        def steps(self, system: Any, u: Array) -> Iterator[tuple[Array, float]]:
             self.system = system
             return Direct().steps(system, u)
 

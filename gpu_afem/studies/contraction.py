@@ -6,12 +6,11 @@ import itertools
 import math
 from collections.abc import Iterator
 
-from gpu_afem.assembly.system import System
+from gpu_afem.assembly.protocol import DiscreteSystem
 from gpu_afem.backend import Array
-from gpu_afem.backend.vectors import dot, scalar
 from gpu_afem.solvers import GMRES, Zarantonello
 from gpu_afem.solvers.choice import converge
-from gpu_afem.solvers.descent import descend
+from gpu_afem.solvers.descent import descend, energy_norm
 from gpu_afem.solvers.progress import Progress
 
 
@@ -25,17 +24,14 @@ class Contractions(Zarantonello):
         self._reference = GMRES()
 
     def steps(
-        self, system: System, u: Array, progress: Progress | None = None
+        self, system: DiscreteSystem, u: Array, progress: Progress | None = None
     ) -> Iterator[tuple[Array, float]]:
         backend, form = system.backend, system.part("symmetric")
         exact = converge(self._reference, system, u.copy(), 1e-5)
 
-        def norm(w: Array) -> float:
-            return math.sqrt(abs(scalar(backend, dot(backend, w, form.apply(w)))))
-
         start = u.copy()
         for iterate, update in super().steps(system, u, progress):
-            self.outer.append(norm(exact - iterate) / norm(exact - start))
+            self.outer.append(energy_norm(form, exact - iterate) / energy_norm(form, exact - start))
             # Repeat the inner steps, and go on. Each takes its square off that of the error.
             load, w = self._delta * system.residual(start), backend.xp.zeros(len(u))
             count = self._inner_steps or 0

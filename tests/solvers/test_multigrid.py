@@ -6,7 +6,6 @@ from support import Spy, fixed_mesh, random_mesh
 
 import gpu_afem as afem
 from gpu_afem.solvers import PCG, Multigrid, aggregation, multigrid, patch_lists
-from gpu_afem.solvers.direct import host_matrix
 from gpu_afem.solvers.multigrid import Hierarchy
 
 
@@ -61,7 +60,7 @@ def test_the_cycle_is_symmetric_and_its_spectrum_is_in_0_to_1(backend, d, degree
         z = backend.xp.empty(len(free))
         cycle(backend.to_device(unit), z)
         columns.append(backend.to_host(z)[free])
-    inverse, matrix = np.array(columns), host_matrix(spy.systems[-1]).toarray()[np.ix_(free, free)]
+    inverse, matrix = np.array(columns), spy.systems[-1].host_matrix().toarray()[np.ix_(free, free)]
     assert inverse == pytest.approx(inverse.T, abs=1e-11)
     spectrum = np.linalg.eigvals(inverse @ matrix).real
     assert 0.05 < spectrum.min() <= spectrum.max() < 1 + 1e-9
@@ -71,7 +70,7 @@ def test_the_levels_together_hold_a_few_rows_per_vertex():
     solver = PCG()
     result = afem.solve(afem.gallery.kellogg(), solver=solver, theta=0.1, max_dofs=3000)
     assert len(result.history["level"]) > 40
-    rows = sum(len(level._vertices) for level in solver._hierarchy._levels)
+    rows = sum(len(level._vertices) for level in solver._hierarchy._hierarchy._levels)
     assert rows < 8 * len(result.mesh.points)
 
 

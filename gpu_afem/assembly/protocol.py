@@ -1,0 +1,70 @@
+"""What the loop and the solvers may ask of the discrete problem of a level."""
+
+from __future__ import annotations
+
+from typing import Any, Literal, Protocol
+
+import numpy as np
+
+from gpu_afem.backend import Array, Backend
+from gpu_afem.mesh import Mesh
+
+Part = Literal["definite", "diffusion", "symmetric"]
+
+
+class DiscreteSystem(Protocol):
+    """a(u, v) = F(v) for all v that vanish at the fixed nodes.
+
+    An iterate carries the fixed values; residuals and corrections are zero there. A user's
+    estimator or solver may rely on `backend.xp`, `mesh`, `apply` and `residual`.
+    """
+
+    backend: Backend
+    mesh: Mesh
+    space: Any
+    transfer: Any  # from the previous level, if there is one
+    host_free: np.ndarray
+    dofs: int  # how many are free
+    symmetric: bool
+    definite: bool
+    has_negative_term: bool
+    is_saddle: bool
+
+    @property
+    def anchor(self) -> int | None:
+        """If the solution is unique only up to a constant, a free node at which that shows."""
+
+    @property
+    def stiffness(self) -> float:
+        """The largest diffusion: an unweighted η over its root has the units of the energy norm."""
+
+    def apply(self, v: Array, out: Array = None) -> Array: ...
+
+    def residual(self, u: Array, load: Array = None, out: Array = None) -> Array: ...
+
+    def host_matrix(self) -> Any: ...
+
+    def part(self, which: Part) -> DiscreteSystem:
+        """This system with a symmetric form in place of a, for solvers to precondition with.
+
+        definite   diffusion, and the reaction and Robin terms with their signs made positive
+        diffusion  that without the reaction, if a Dirichlet boundary makes up for it
+        symmetric  (a + aᵀ) / 2, which is definite only if a is coercive
+        """
+
+    def impose(self, u: Array) -> None:
+        """Set the fixed values in u, which is zero or comes from the previous level."""
+
+    def balance(self, r: Array) -> None:
+        """Undo the rounding that has pushed r out of the range of a singular matrix."""
+
+    def normalise(self, u: Array) -> None:
+        """Of the solutions that differ by a constant, take the one with zero mean."""
+
+    def measure(self, u: Array) -> tuple[float, float]:
+        """The energy, and the size of a residual estimate that rounding in u alone would cause."""
+
+
+def is_rounding(system: DiscreteSystem, size: float, u: Array) -> bool:
+    """Whether a correction of this energy norm is lost in the rounding of u."""
+    return size <= 5 * system.measure(u)[1] / system.stiffness**0.5
