@@ -19,8 +19,11 @@ from gpu_afem.mesh import Mesh
 from gpu_afem.problem import Problem
 from gpu_afem.result import Result
 from gpu_afem.studies.axioms import probe
+from gpu_afem.vector_problems import FlowProblem, HdivProblem
 
 __all__ = [
+    "FlowProblem",
+    "HdivProblem",
     "InputError",
     "Mesh",
     "Problem",

@@ -25,15 +25,16 @@ _LIMITS: dict[type, str] = {PrecisionLimit: "float64_limit", MemoryLimit: "max_m
 def adapt(problem: Problem, **options: Unpack[Options]) -> Iterator[Result]:
     """Solve, estimate, mark and refine, and yield a `Result` for each level.
 
-    degree      of the polynomials; 1 by default
-    element     "lagrange"
+    degree      of the polynomials; by default the lowest, which is 2 for a flow and else 1
+    element     "lagrange", "crouzeix-raviart" or "raviart-thomas"; for an `HdivProblem`
+                "raviart-thomas" or "brezzi-douglas-marini"; for a `FlowProblem` "taylor-hood"
     estimator   "residual", "zz", "equilibrated", "h-h/2", "hierarchical", "local-problems", or an
                 `estimators.Estimator`
     record      more estimators to evaluate on each level, as names or a dict by label; each adds
                 the column estimate_LABEL to the history
     solver      "auto", "pcg", "multigrid", "zarantonello", "gmres", "direct", or a `solvers.Solver`
     marking     "doerfler", "binning", "maximum", "equidistribution", "modified-equidistribution",
-                "uniform", or a `marking.Marker`
+                "separate", "uniform", or a `marking.Marker`
     theta       the marking's parameter, in (0, 1]; 0.5 by default
     lam         the solver stops at an update of at most lam × η; by default 0.1, divided by
                 the degree for "residual" and by its square for "zz", and by 5 with convection

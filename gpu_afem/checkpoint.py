@@ -19,11 +19,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from gpu_afem.errors import InputError
+from gpu_afem.mesh.boxes import BoxGrid
+from gpu_afem.spaces.function import Function
 
 if TYPE_CHECKING:
     from gpu_afem.result import Result
 
-FORMAT = 1
+_ARRAYS = {1: ("nodes",), 2: ()}  # by format, besides those of every file. 1 is for `Function`s
 
 
 class Lineage(NamedTuple):
@@ -48,7 +50,8 @@ class Saved(NamedTuple):
     @property
     def lineage(self) -> Lineage:
         marks = tuple(self.group("marks").values())
-        return Lineage(self.meta["settings"], self.group("identity"), marks, self.meta["state"])
+        settings = {"element": "lagrange"} | self.meta["settings"]  # early files name none
+        return Lineage(settings, self.group("identity"), marks, self.meta["state"])
 
 
 def save(result: Result, path: Path) -> None:
@@ -72,17 +75,23 @@ def save(result: Result, path: Path) -> None:
         "identity": lineage.identity,
         "marks": {str(level): marks for level, marks in enumerate(lineage.marks)},
     }
+    arrays: dict[str, Any] = {"points": grid.points, "cells": grid.cells}
+    arrays |= {"generations": grid.generations, "u": to_host(result._iterate)}
+    if isinstance(result.u, Function):
+        own: dict[str, Any] = {"format": 1}
+        arrays["nodes"] = result.u._dofs[:, grid.dimension + 1 :]
+    else:
+        fields = result._solution.fields
+        own = {"format": 2, "degrees": [field.degree for field in fields.values()]}
+        groups["fields"] = {name: field._coefficients for name, field in fields.items()}
+    if isinstance(grid, BoxGrid):
+        groups["tree"] = {"outer": grid.outer, "children": grid.children}
     meta = {
-        "format": FORMAT, "version": __version__, "settings": lineage.settings,
-        "state": lineage.state, "degree": result.u.degree, "energy": result.energy,
-        "stop_reason": result.stop_reason,
+        **own, "version": __version__, "settings": lineage.settings, "state": lineage.state,
+        "degree": result._degree, "energy": result.energy, "stop_reason": result.stop_reason,
         "names": {prefix: list(group) for prefix, group in groups.items()},
     }  # fmt: skip
-    arrays: dict[str, Any] = {
-        f"{p}/{k}": a for p, group in groups.items() for k, a in enumerate(group.values())
-    }
-    arrays |= {"points": grid.points, "cells": grid.cells, "generations": grid.generations}
-    arrays |= {"u": to_host(result.u._on_device), "nodes": result.u._dofs[:, grid.dimension + 1 :]}
+    arrays |= {f"{p}/{k}": a for p, group in groups.items() for k, a in enumerate(group.values())}
     with path.open("wb") as file:
         np.savez(file, meta=np.frombuffer(json.dumps(meta).encode(), np.uint8), **arrays)
         file.flush()
@@ -100,11 +109,11 @@ def read(path: Path) -> Saved:
                 n.removesuffix(".npy"): np.lib.format.read_array(archive.open(n)) for n in names
             }
         saved = Saved(json.loads(arrays["meta"].tobytes()), arrays)
-        if saved.meta["format"] != FORMAT:
+        if saved.meta["format"] not in _ARRAYS:
             raise InputError(f"{path} has format {saved.meta['format']}, and needs a later release")
         for prefix in saved.meta["names"]:
             saved.group(prefix)
-        for name in ("points", "cells", "generations", "u", "nodes"):
+        for name in ("points", "cells", "generations", "u", *_ARRAYS[saved.meta["format"]]):
             arrays[name]
     except FileNotFoundError:
         raise InputError(f"cannot read {path}: there is no such file") from None

@@ -36,6 +36,9 @@ class Field:
 
         return self if self.shape else Field(self.name, (d, d), self.degree, diagonal)
 
+    def component(self, k: int) -> Field:
+        return Field(self.name, (), self.degree, lambda x: [self.components(x)[k]])
+
     @property
     def is_zero(self) -> bool:
         return self.degree == 0 and not any(self.components(None))

@@ -11,7 +11,6 @@ import hashlib
 import numpy as np
 
 from gpu_afem.coefficients import Field
-from gpu_afem.mesh.grid import facet_vertices
 from gpu_afem.problem import Problem
 
 _SAMPLES = 2000
@@ -25,15 +24,17 @@ def identify(problem: Problem) -> dict[str, np.ndarray]:
         return np.frombuffer(hashlib.sha256(content).digest(), np.uint8)
 
     def sampled(field: Field, rows: np.ndarray) -> np.ndarray:
-        """At points spread over these simplices, by the multiples of irrational numbers."""
+        """At points spread over these cells or facets, by the multiples of irrational numbers."""
         count = np.arange(1, 1 + (_SAMPLES if field.degree != 0 and len(rows) else 1))
-        weights = count[:, None] * np.sqrt([2, 3, 5, 7])[: rows.shape[1]] % 1
+        weights = count[:, None] * np.sqrt([2, 3, 5, 7, 11, 13, 17, 19])[: rows.shape[1]] % 1
         corners = grid.points[rows[(count - 1) * len(rows) // len(count)] if len(rows) else [0]]
         x = (weights[..., None] * corners).sum(axis=1) / weights.sum(axis=1, keepdims=True)
         with np.errstate(all="ignore"):
             return np.nan_to_num([value + 0.0 * count for value in field.components(x.T)]).ravel()
 
     found = {"mesh": digest(grid.points, grid.cells, grid.generations)}
+    if equation.kind != "scalar":
+        found["kind"] = np.frombuffer(equation.kind.encode(), np.uint8)
     for name in ("diffusion", "convection", "reaction", "source", "flux_source"):
         if (coefficient := getattr(equation, name)) is not None:
             found[f"materials of {name}"] = digest(coefficient.choice)
@@ -42,7 +43,7 @@ def identify(problem: Problem) -> dict[str, np.ndarray]:
     kinds = np.array([condition.fixed for condition in equation.conditions])
     found["boundaries"] = digest(equation.condition_at, kinds)
     for k, condition in enumerate(equation.conditions[1:], start=1):
-        rows = facet_vertices(grid.roots.cells, np.flatnonzero(equation.condition_at == k))
+        rows = grid.facet_vertices(np.flatnonzero(equation.condition_at == k), of_roots=True)
         for name, field in (("condition", condition.value), ("alpha", condition.alpha)):
             if field is not None:
                 found[f"{name} {k}"] = sampled(field, rows)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numbers
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -19,6 +20,7 @@ __all__ = [
     "Marker",
     "Maximum",
     "ModifiedEquidistribution",
+    "Separate",
     "Uniform",
 ]
 
@@ -27,6 +29,8 @@ _ROUNDING = 1e-14  # half of twelve equal indicators are six, whichever way thei
 
 
 class Marker(Protocol):
+    """One with `choose(parts, backend)` is given what that returns in place of η_T²."""
+
     def __call__(self, squares: Array, backend: Backend) -> Array:
         """From η_T² (cells,) to a boolean mask (cells,)."""
 
@@ -111,6 +115,31 @@ class Binning(Doerfler):
     each other may count as tied, so the set can be that much larger than the smallest."""
 
     _ignored_bits = 48
+
+
+@dataclass(frozen=True)
+class Separate(_WithTheta):
+    """`marking="separate"`: Dörfler's share of the part "oscillation" alone, μ, while
+    μ² > κ (η² − μ²), and else of the rest alone."""
+
+    kappa: float = 0.1
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not (isinstance(self.kappa, numbers.Real) and 0 < float(self.kappa) < np.inf):
+            raise InputError(f"kappa must be a positive number, not {self.kappa!r}")
+
+    def choose(self, parts: Mapping[str, Array], backend: Backend) -> Array:
+        """The squares to mark by."""
+        if "oscillation" not in parts or len(parts) == 1:
+            raise InputError('marking "separate" needs an estimator with a part "oscillation"')
+        rough = parts["oscillation"]
+        rest = sum(part for name, part in parts.items() if name != "oscillation")
+        dominates = total(backend, rough) > float(self.kappa) * total(backend, rest)
+        return backend.xp.where(dominates, rough, rest)
+
+    def __call__(self, squares: Array, backend: Backend) -> Array:
+        return Doerfler(self.theta)(squares, backend)
 
 
 @heavy_kernel(grain=4)

@@ -2,32 +2,20 @@
 
 from __future__ import annotations
 
-import itertools
-import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from gpu_afem.coefficients import Coefficient, Field, Shape, make_coefficient, make_field
-from gpu_afem.errors import InputError, place
+from gpu_afem.coefficients import Coefficient, Field, Shape, make_coefficient
+from gpu_afem.conditions import Condition, make_conditions, statements
+from gpu_afem.errors import InputError
 from gpu_afem.mesh import Mesh
-from gpu_afem.mesh.grid import Grid, facet_vertices, outer_facets
+from gpu_afem.mesh.grid import Grid
 
 TrueError = Callable[[Any, Any, float], float | None]
 """(system, u, ‖A^½∇u‖²) → the energy error of u, or None where it is too small to tell."""
-
-
-@dataclass(frozen=True)
-class Condition:
-    """u = value if `fixed`, else (A∇u − F)·n + alpha u = value."""
-
-    name: str
-    fixed: bool
-    value: Field
-    alpha: Field | None = None
-    clashes: bool = False  # it meets other Dirichlet data, so no continuous function holds both
 
 
 @dataclass(frozen=True)
@@ -41,6 +29,13 @@ class Equation:
     flux_source: Coefficient | None
     conditions: tuple[Condition, ...]
     condition_at: np.ndarray  # (root slots,): which condition holds on that boundary facet
+    kind: str = "scalar"  # or one of vector_problems.py, which says what the terms mean there
+
+    def homogeneous(self) -> Equation:
+        """The scalar equation with this operator, and no data."""
+        zero = Field("g", (), 0, lambda x: [0.0])
+        conditions = tuple(replace(condition, value=zero) for condition in self.conditions)
+        return replace(self, source=None, flux_source=None, conditions=conditions, kind="scalar")
 
 
 class Problem:
@@ -59,6 +54,8 @@ class Problem:
     With none given, u = 0 on the whole boundary. Otherwise the rest of it has zero flux.
     """
 
+    _true_error: TrueError | None = None
+
     def __init__(
         self,
         mesh: Mesh,
@@ -72,28 +69,20 @@ class Problem:
         neumann: Any = None,
         robin: Any = None,
     ) -> None:
-        if not isinstance(mesh, Mesh):
-            raise InputError(
-                f"mesh must be a Mesh, not a {type(mesh).__name__}; "
-                "use read_mesh(path) or Mesh(points, cells)"
-            )
-        grid, d = mesh._grid, mesh.dimension
-
-        def optional(name: str, value: Any, shape: Shape) -> Coefficient | None:
-            if value is None:
-                return None
-            coefficient = make_coefficient(name, value, [shape], grid)
-            return None if all(field.is_zero for field in coefficient.fields) else coefficient
-
+        grid, d = checked_grid(mesh), mesh.dimension
+        stated = [
+            *statements(grid, "dirichlet", dirichlet, fixed=True),
+            *statements(grid, "neumann", neumann),
+            *statements(grid, "robin", robin),
+        ]
         self._mesh = mesh
-        self._true_error: TrueError | None = None
         self._equation = Equation(
             make_coefficient("diffusion", diffusion, [(), (d, d)], grid),
-            optional("convection", convection, (d,)),
-            optional("reaction", reaction, ()),
-            optional("source", source, ()),
-            optional("flux_source", flux_source, (d,)),
-            *_conditions(grid, {"dirichlet": dirichlet, "neumann": neumann, "robin": robin}),
+            optional("convection", convection, (d,), grid),
+            optional("reaction", reaction, (), grid),
+            optional("source", source, (), grid),
+            optional("flux_source", flux_source, (d,), grid),
+            *make_conditions(grid, stated, rest_is_fixed=not stated),
         )
 
     @property
@@ -107,69 +96,17 @@ class Problem:
         return f"<Problem: {left} = {right} on {self._mesh!r}>"
 
 
-def _conditions(grid: Grid, given: dict[str, Any]) -> tuple[tuple[Condition, ...], np.ndarray]:
-    """The conditions, of which the first is the default, and the one of each root facet."""
-    roots = grid.roots
-    outer = np.flatnonzero(roots.twins < 0)
-    stated: list[tuple[str, str, Any, np.ndarray]] = []
-    for kind, values in given.items():
-        if isinstance(values, Mapping):
-            stated += [
-                (kind, f'{kind} on "{name}"', value, outer_facets(grid, kind, str(name)))
-                for name, value in values.items()
-            ]
-        elif values is not None:
-            stated.append((kind, kind, values, outer))
-
-    def middle(slots: np.ndarray) -> np.ndarray:
-        return grid.points[facet_vertices(roots.cells, slots[:1])].mean(axis=1)
-
-    conditions = [Condition("the default", not stated, make_field("g", 0.0, [()], middle(outer)))]
-    condition_at = np.zeros(roots.twins.size, np.int32)
-    for number, (kind, name, value, slots) in enumerate(stated, start=1):
-        for other in np.unique(condition_at[slots]):
-            other_kind, other_name, other_value, _ = stated[other - 1]
-            if other and (kind, repr(value)) != (other_kind, repr(other_value)):
-                where = place(middle(slots[condition_at[slots] == other])[0])
-                raise InputError(f"{other_name} and {name} overlap at {where}; give one of them")
-        condition_at[slots] = number
-        alpha = None
-        if kind == "robin":
-            if not isinstance(value, list | tuple | np.ndarray) or len(value) != 2:
-                raise InputError(f"{name} must be a pair (alpha, g)")
-            alpha, value = make_field(f"alpha of {name}", value[0], [()], middle(slots)), value[1]
-        field = make_field(name, value, [()], middle(slots))
-        conditions.append(Condition(name, kind == "dirichlet", field, alpha))
-    return _with_clashes(grid, conditions, condition_at), condition_at
+def checked_grid(mesh: object) -> Grid:
+    if not isinstance(mesh, Mesh):
+        raise InputError(
+            f"mesh must be a Mesh, not a {type(mesh).__name__}; "
+            "use read_mesh(path) or Mesh(points, cells)"
+        )
+    return mesh._grid
 
 
-def _with_clashes(
-    grid: Grid, conditions: list[Condition], condition_at: np.ndarray
-) -> tuple[Condition, ...]:
-    """Flag the Dirichlet conditions that disagree at a common vertex, and warn of them."""
-    fixed = {}
-    for number, condition in enumerate(conditions):
-        if number and condition.fixed:
-            vertices = np.unique(
-                facet_vertices(grid.roots.cells, np.flatnonzero(condition_at == number))
-            )
-            with np.errstate(all="ignore"):  # values that are not finite are refused later
-                [values] = condition.value.components(grid.points[vertices].T)
-            fixed[number] = (
-                vertices,
-                np.broadcast_to(np.nan_to_num(values + 0.0, posinf=0, neginf=0), vertices.shape),
-            )
-    scale = max((np.abs(values).max(initial=0) for _, values in fixed.values()), default=0)
-    for one, other in itertools.combinations(fixed, 2):
-        common, here, there = np.intersect1d(fixed[one][0], fixed[other][0], return_indices=True)
-        gaps = np.abs(fixed[one][1][here] - fixed[other][1][there])
-        if gaps.max(initial=0) > 1e-8 * scale + 1e-15:
-            warnings.warn(
-                f"{conditions[one].name} meets another Dirichlet value at "
-                f"{place(grid.points[common[gaps.argmax()]])}. Such a jump has infinite energy, so "
-                "the estimate will not fall; use a Robin condition, or leave a gap",
-                stacklevel=4,
-            )
-            for number in (one, other):
-                conditions[number] = replace(conditions[number], clashes=True)
-    return tuple(conditions)
+def optional(name: str, value: Any, shape: Shape, grid: Grid) -> Coefficient | None:
+    if value is None:
+        return None
+    coefficient = make_coefficient(name, value, [shape], grid)
+    return None if all(field.is_zero for field in coefficient.fields) else coefficient

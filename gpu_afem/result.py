@@ -28,7 +28,7 @@ class Result:
 
     mesh         the mesh of this level
     dofs         the number of free unknowns
-    energy       ‖A^½∇u‖²
+    energy       ‖A^½∇u‖², or the like of another method
     error        the true energy error, if the problem knows it, else None
     history      column → array, with a row for each level up to this one
     iterations   the same for each solver step: its level, outer k, inner j and update
@@ -52,6 +52,11 @@ class Result:
     def u(self) -> Any:
         """The solution, callable on points of shape (n, d)."""
         return self._solution.fields["u"]
+
+    @property
+    def pressure(self) -> Any:
+        """That of a flow, callable like `u`; else None."""
+        return self._solution.fields.get("pressure")
 
     @property
     def backend(self) -> str:
@@ -79,14 +84,15 @@ class Result:
         """(lower, upper) for the energy error of `u`, its algebraic error included.
 
         They are computed on first use, whatever the estimator. `bounds.caveats` names any
-        assumption that fails. None if there is convection, or a negative reaction or Robin term.
+        assumption that fails. None if there is convection, or a negative reaction or Robin term,
+        and for any method but Lagrange elements on simplices.
         """
         return self._with_equation().bounds
 
     @property
     def flux(self) -> Any:
-        """The equilibrated flux σ ≈ F − A∇u, callable like `u`. Its normal part is continuous."""
-        return self._with_equation().flux
+        """σ ≈ F − A∇u, callable like `u`. On simplices it balances the source on each cell."""
+        return self._solution.fields.get("flux") or self._with_equation().flux
 
     def linear_system(self) -> LinearSystem:
         """The matrix, load and multigrid of this level, as SciPy objects."""

@@ -20,7 +20,7 @@ def check_belongs(run: Run, saved: Saved) -> None:
     if name := difference(lineage.identity, own.identity):
         raise InputError(f"the checkpoint belongs to another problem: they differ in their {name}")
     for name in METHOD:
-        if lineage.settings[name] != own.settings[name]:
+        if lineage.settings.get(name) != own.settings.get(name):
             raise InputError(
                 f"the checkpoint was made with {name} = {lineage.settings[name]}, "
                 f"not {own.settings[name]}"
@@ -47,7 +47,12 @@ def replay(run: Run, saved: Saved) -> tuple[MeshSpace, Result]:
                 space, np.unpackbits(marks, count=space.cell_count).astype(bool), u
             )
     assert system is not None
-    if not np.array_equal(space.dofs, np.hstack([saved.arrays["cells"], saved.arrays["nodes"]])):
+    cells, nodes = saved.arrays["cells"], saved.arrays.get("nodes")
+    if (
+        not np.array_equal(space.mesh_grid.cells, cells)
+        or len(saved.arrays["u"]) != len(system.host_free)
+        or not (nodes is None or np.array_equal(space.dofs[:, cells.shape[1] :], nodes))
+    ):
         raise InputError("the checkpoint's marks do not lead to its mesh")
     if lineage.state:
         settings.solver.state = lineage.state  # type: ignore[attr-defined]

@@ -48,7 +48,7 @@ class Run:
     def assemble(self, space: MeshSpace, guess: Array | None) -> tuple[DiscreteSystem, Array]:
         """The system, and the first guess with its Dirichlet values."""
         system = self.settings.method.system(self.problem._equation, space, self._transfer)
-        u = space.backend.xp.zeros(space.size) if guess is None else guess
+        u = space.backend.xp.zeros(len(system.host_free)) if guess is None else guess
         system.impose(u)
         if guess is None:
             self.settings.method.check(system)
@@ -126,8 +126,9 @@ class Run:
         )  # fmt: skip
 
     def mark(self, estimate: Estimate) -> np.ndarray:
-        backend, squares = self.settings.backend, estimate.squares()
-        marked = self.settings.marker(squares, backend)
+        backend, marker = self.settings.backend, self.settings.marker
+        squares = estimate.squares_for(marker, backend)
+        marked = marker(squares, backend)
         is_mask = isinstance(marked, backend.xp.ndarray) and marked.dtype == bool
         if not is_mask or marked.shape != squares.shape:
             raise InputError(f"a marker must give a boolean backend array of shape {squares.shape}")

@@ -14,11 +14,13 @@ import numpy as np
 from gpu_afem import estimators, gallery
 from gpu_afem.adapt import solve
 from gpu_afem.backend import Backend
-from gpu_afem.gallery.domains import kuhn_cubes, orthants
+from gpu_afem.gallery.domains import kuhn_cubes, orthants, unit_boxes
 from gpu_afem.problem import Problem
 from gpu_afem.result import Result
 from gpu_afem.solvers import Zarantonello
 from gpu_afem.solvers.coarse import DENSE_UP_TO
+from gpu_afem.solvers.nested import RESTART_UP_TO
+from gpu_afem.vector_problems import FlowProblem, HdivProblem
 
 SPACES = ((2, 1), (2, 2))
 """Dimensions and degrees that between them need every kernel."""
@@ -42,6 +44,9 @@ def exercise(backend: Backend, dimension: int, degree: int) -> Iterator[Result]:
     others |= {"stars": "local-problems"} if (dimension, degree) == (2, 1) else {}
     others |= {"flux": "equilibrated"}
     yield solve(problems[-1], degree=degree, backend=backend, max_levels=1, record=others)
+    if dimension > 1 and degree <= 3:
+        for problem, options in _other_methods(dimension, degree):
+            yield solve(problem, degree=degree, backend=backend, theta=0.2, max_levels=2, **options)
 
 
 def patch_test(backend: Backend, dimension: int) -> float:
@@ -86,3 +91,16 @@ def _problems(d: int) -> Iterator[Problem]:
     for data, convection in ((by_cell, [1.0] * d), (by_point, ["x"] * d)):
         yield Problem(mesh, **data, convection=convection)
         yield Problem(mesh, **data)
+
+
+def _other_methods(d: int, degree: int) -> Iterator[tuple[Problem, dict[str, Any]]]:
+    simplices, boxes = kuhn_cubes(orthants(d)), unit_boxes(orthants(d))
+    if degree == 1:
+        yield Problem(simplices, source="x"), {"element": "crouzeix-raviart"}
+        while len(boxes.points) <= RESTART_UP_TO:  # for multigrid levels
+            boxes, simplices = boxes.refined(), simplices.refined(refinement="bisec1")
+    else:
+        yield FlowProblem(simplices, source=["y", *[0] * (d - 1)]), {"lam": 1.0}
+    yield Problem(boxes, source="1 + x"), {}
+    if degree + d < 6:
+        yield HdivProblem(simplices, source=["y"] * d), {}

@@ -15,15 +15,16 @@ from gpu_afem import estimators, marking
 from gpu_afem.backend import Backend, select_backend
 from gpu_afem.errors import InputError, unknown_name
 from gpu_afem.estimators import Estimator
-from gpu_afem.marking import Marker
+from gpu_afem.marking import Marker, Separate
+from gpu_afem.mesh.grid import Grid
+from gpu_afem.mesh.refining import check_applies
 from gpu_afem.mesh.rules import RULES, demands
-from gpu_afem.methods.conforming import Conforming
+from gpu_afem.methods.choice import choose_method
 from gpu_afem.methods.protocol import Method
 from gpu_afem.problem import Problem
 from gpu_afem.solvers import GMRES, PCG, Direct, Multigrid, Solver, Zarantonello
 from gpu_afem.solvers.choice import Automatic
 
-ELEMENTS = {"lagrange": Conforming}
 ESTIMATORS: dict[str, Callable[[], Estimator]] = {
     "residual": estimators.Residual,
     "zz": estimators.ZZ,
@@ -46,13 +47,24 @@ MARKERS: dict[str, Callable[[float, Any], Marker]] = {  # from theta and tol
     "maximum": lambda theta, tol: marking.Maximum(theta),
     "equidistribution": marking.Equidistribution,
     "modified-equidistribution": lambda theta, tol: marking.ModifiedEquidistribution(theta),
+    "separate": lambda theta, tol: Separate(theta),
     "uniform": lambda theta, tol: marking.Uniform(),
 }
 # These exceed the error by about this power of the degree, which the default λ makes up for.
 _OVERESTIMATES: dict[type, int] = {estimators.Residual: 1, estimators.ZZ: 2}
 STOPS = ("tol", "max_dofs", "max_levels", "max_seconds", "max_memory")
-METHOD = ("degree", "estimator", "record", "solver", "marking", "theta", "lam", "refinement")
-_HIGHEST_DEGREE = {1: 30, 2: 15, 3: 8}  # beyond, one element matrix takes minutes or megabytes
+METHOD = (
+    "element",
+    "degree",
+    "estimator",
+    "record",
+    "solver",
+    "marking",
+    "theta",
+    "kappa",
+    "lam",
+    "refinement",
+)
 
 
 class Options(TypedDict, total=False):
@@ -99,37 +111,40 @@ class Settings:
             if name not in Options.__annotations__:
                 raise unknown_name("option", name, Options.__annotations__)
         given = {name: value for name, value in options.items() if value is not None}
-        dimension = problem.mesh.dimension
 
         def positive(name: str, default: float, whole: bool = False) -> float:
             return _positive(name, given[name], whole) if name in given else default
 
         def estimator(choice: Any) -> Estimator:
             found = _pick("estimator", choice, ESTIMATORS, Estimator)
+            method.admit(found)
             if hasattr(found, "check"):
                 found.check(problem, degree)
             return found
 
-        degree = int(positive("degree", 1, whole=True))
-        if degree > _HIGHEST_DEGREE[dimension]:
-            raise InputError(f"degree must be at most {_HIGHEST_DEGREE[dimension]} in {dimension}D")
+        method = choose_method(problem, given.get("element"), int(positive("degree", 0, True)))
+        degree = method.degree
         theta, tol = marking.Doerfler(given.get("theta", 0.5)).theta, positive("tol", -math.inf)
         steering = estimator(given.get("estimator"))
         lam = 0.1 / degree ** _OVERESTIMATES.get(type(steering), 0)
         if problem._equation.convection:  # what is left is smooth, and would show in point values
             lam /= 5
+        solver = _pick("solver", given.get("solver"), SOLVERS, Solver)
+        method.admit(solver)
         return cls(
-            _pick("element", given.get("element"), ELEMENTS, (), degree),
+            method,
             steering,
             {
                 label: estimator(choice)
                 for label, choice in _labelled(given.get("record", ())).items()
             },
-            _pick("solver", given.get("solver"), SOLVERS, Solver),
+            solver,
             _pick("marking", given.get("marking"), MARKERS, Callable, theta, given.get("tol")),
             positive("lam", lam),
             _rule(
-                given.get("refinement", "auto"), getattr(steering, "refinement", None), dimension
+                given.get("refinement", "auto"),
+                getattr(steering, "refinement", None),
+                problem.mesh._grid,
             ),
             tol,
             positive("max_dofs", math.inf),
@@ -156,12 +171,14 @@ class Settings:
             return repr(part) if is_ours else getattr(part, "__name__", type(part).__name__)
 
         return {
+            "element": self.method.name,
             "degree": self.method.degree,
             "estimator": name(self.estimator),
             "record": {str(label): name(other) for label, other in self.recorded.items()},
             "solver": name(self.solver),
             "marking": name(self.marker).partition("(")[0],
             "theta": float(getattr(self.marker, "theta", 1)),
+            **({"kappa": float(self.marker.kappa)} if isinstance(self.marker, Separate) else {}),
             "lam": self.lam,
             "refinement": self.refinement,
             "backend": self.backend.name,
@@ -207,13 +224,14 @@ def _positive(name: str, value: Any, whole: bool) -> float:
     return float(value)
 
 
-def _rule(choice: Any, needed: str | None, dimension: int) -> str:
+def _rule(choice: Any, needed: str | None, grid: Grid) -> str:
     """`auto` is fastest to a given error. In 3D, halving all edges wastes more than it saves."""
     if not isinstance(choice, str) or choice not in ("auto", *RULES):
         raise unknown_name("refinement", choice, ("auto", *RULES))
     if choice == "auto":
-        return needed or ("bisec3" if dimension == 2 else "bisec1")
-    chosen, wanted = (demands(rule, dimension).children for rule in (choice, needed or choice))
+        return needed or ("bisec1" if grid.kind in ("intervals", "tetrahedra") else "bisec3")
+    check_applies(choice, grid)
+    chosen, wanted = (demands(rule, grid.dimension).children for rule in (choice, needed or choice))
     if not np.array_equal(chosen, wanted):
         raise InputError(f'this estimator needs refinement="{needed}", not "{choice}"')
     return choice

@@ -2,7 +2,6 @@
 
 import itertools
 import json
-import math
 import os
 import subprocess
 import sys
@@ -16,6 +15,7 @@ import gpu_afem as afem
 from cpu_fallback.device import EmulatedGPU
 from gpu_afem.backend import Kernel
 from gpu_afem.backend.cuda import CupyBackend
+from gpu_afem.mesh import grid
 
 ROOT = Path(__file__).parents[1]
 DATA = ROOT / "tests/data"
@@ -71,10 +71,33 @@ def random_mesh(dimension, seed, inner=6):
     return with_sides(afem.Mesh(points, random.permuted(random.permutation(cells), axis=1)))
 
 
+def box_arrays(dimension, seed, cells=2, jitter=0.2):
+    """The points and cells of a unit cube of boxes. Its inner points are moved by so much of a
+    cell, its numbers shuffled, and each cell turned and mirrored at random."""
+    random, size = np.random.default_rng(seed), (cells + 1,) * dimension
+    lattice = np.indices(size).reshape(dimension, -1).T
+    is_inner = (lattice > 0) & (lattice < cells)
+    points = (lattice + jitter * is_inner * random.uniform(-1, 1, lattice.shape)) / cells
+    square = [(0, 0), (1, 0), (1, 1), (0, 1)]
+    around = np.array(square if dimension == 2 else [(*c, z) for z in (0, 1) for c in square])
+    rows = [
+        origin + (around ^ random.integers(0, 2, dimension))[:, random.permutation(dimension)]
+        for origin in lattice[(lattice < cells).all(axis=1)]
+    ]
+    order = random.permutation(len(points))
+    return points[order], np.argsort(order)[np.ravel_multi_index(np.transpose(rows), size).T]
+
+
+def box_mesh(dimension, seed, rounds=0, **options):
+    """That mesh with its sides named, and refined at random so many times."""
+    mesh, random = with_sides(afem.Mesh(*box_arrays(dimension, seed, **options))), np.random.default_rng(seed)
+    for _ in range(rounds):
+        mesh = mesh.refined(random.integers(0, len(mesh.cells), 2))
+    return mesh
+
+
 def measures(mesh, rows):
-    """The length, area or volume of each simplex of any dimension."""
-    edges = mesh.points[rows[:, 1:]] - mesh.points[rows[:, :1]]
-    return np.sqrt(np.linalg.det(edges @ edges.transpose(0, 2, 1))) / math.factorial(edges.shape[1])
+    return grid.measures(mesh.points, rows)
 
 
 def rate(history, column, against="cost", growth=20):

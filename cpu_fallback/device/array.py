@@ -100,6 +100,9 @@ class ndarray(np.lib.mixins.NDArrayOperatorsMixin):
     def copy(self) -> ndarray:
         return compute(np.copy, self)
 
+    def take(self, indices: ndarray, axis: int | None = None) -> ndarray:
+        return compute(np.take, self, indices, axis=axis)
+
     def fill(self, value: float) -> None:
         self[...] = value
 

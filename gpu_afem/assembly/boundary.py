@@ -14,7 +14,8 @@ from gpu_afem.assembly.sampling import evaluate
 from gpu_afem.backend import Array
 from gpu_afem.backend.vectors import Scatter
 from gpu_afem.coefficients import Field
-from gpu_afem.problem import Condition, Equation
+from gpu_afem.conditions import Condition
+from gpu_afem.problem import Equation
 from gpu_afem.spaces.reference import Rule, quadrature
 from gpu_afem.spaces.space import Space
 

@@ -44,6 +44,21 @@ class ElementMatrices:
     stored: Array  # (some or all cells, N columns, N rows)
     kind: int
 
+    @classmethod
+    def of(cls, backend: Backend, stored: Array) -> ElementMatrices:
+        """From the whole matrix of each cell."""
+        xp, (count, size, _) = backend.xp, stored.shape
+        places = xp.empty(0, dtype=np.int32)
+        return cls(xp.empty((count, 0)), xp.empty((size, 0, size)), places, stored, _ALL)
+
+    @classmethod
+    def scaled(cls, backend: Backend, factors: Array, reference: Array) -> ElementMatrices:
+        """With no stored matrix."""
+        xp, size = backend.xp, len(reference)
+        return cls(
+            factors, reference, xp.empty(0, dtype=np.int32), xp.empty((0, size, size)), _NONE
+        )
+
     @property
     def arguments(self) -> tuple[Any, ...]:
         """What a kernel needs to build an `ElementMatrix`."""

@@ -13,7 +13,7 @@ from gpu_afem.coefficients import Coefficient, Field
 from gpu_afem.errors import InputError, place
 from gpu_afem.spaces.geometry import batches, map_points
 from gpu_afem.spaces.reference import Rule
-from gpu_afem.spaces.space import Space
+from gpu_afem.spaces.space import MeshSpace
 
 _LARGEST = 1e100  # products of a few values must not overflow
 
@@ -35,9 +35,11 @@ class Samples:
     most: float = 0.0
 
 
-def sample(space: Space, coefficient: Coefficient | None, rule: Rule, definite: bool) -> Samples:
-    """The coefficient at the rule's points in every cell. It must be finite, and if `definite`,
-    positive or a symmetric positive definite matrix."""
+def sample(
+    space: MeshSpace, coefficient: Coefficient | None, rule: Rule, definite: bool
+) -> Samples:
+    """The coefficient at the rule's points in every cell; those are weights of its corners. It must
+    be finite, and if `definite`, positive or a symmetric positive definite matrix."""
     backend, grid, xp = space.backend, space.grid, space.backend.xp
     if coefficient is None:
         return Samples(xp.zeros((1, 1, 1)), Varies.ABSENT)
@@ -65,7 +67,7 @@ def sample(space: Space, coefficient: Coefficient | None, rule: Rule, definite: 
             x = xp.empty((d, count, points))
             backend.run(
                 map_points, count, count, chosen[rows], space.device.points, space.device.cells,
-                barycentric, x, D=d, Q=points,
+                barycentric, x, D=d, V=grid.cells.shape[1], Q=points,
             )  # fmt: skip
             block, low, high = evaluate(backend, field, x.reshape(d, -1), definite)
             values[rows if len(fields) == 1 else chosen[rows]] = block.reshape(count, points, size)

@@ -2,37 +2,38 @@
 
 from __future__ import annotations
 
+import itertools
+from typing import Any
+
 import numpy as np
 
-from gpu_afem.assembly.boundary import boundary_parts
-from gpu_afem.assembly.sampling import sample
-from gpu_afem.assembly.system import System
+from gpu_afem.assembly.data import Data
+from gpu_afem.assembly.rims import rims
 from gpu_afem.errors import InputError, place
 from gpu_afem.mesh.topology import connected_pieces
 from gpu_afem.problem import Equation
-from gpu_afem.spaces.geometry import simplices
 from gpu_afem.spaces.lagrange import lagrange
-from gpu_afem.spaces.reference import quadrature
-from gpu_afem.spaces.space import Space
+from gpu_afem.spaces.space import MeshSpace
 
 _CELLS_FOR_INTEGRALS = 5000
 
 
-def check_solvable(system: System) -> None:
+def check_solvable(system: Any) -> None:
     """Each piece of the mesh needs something that fixes the constant, or else balanced data."""
     if all(part.condition.fixed for part in system.boundary):
         return
-    grid, to_host = system.space.grid, system.backend.to_host
-    piece = connected_pieces(grid.cells, len(grid.points))[grid.cells[:, 0]]
+    space, grid, to_host = system.space, system.space.grid, system.backend.to_host
+    links = space.dofs[:, : grid.cells.shape[1]]  # the vertices, or the facets
+    piece = np.unique(connected_pieces(links, space.size)[links[:, 0]], return_inverse=True)[1]
     held = np.broadcast_to(
         to_host((system.data.reaction.values != 0).any(axis=(1, 2))), piece.shape
     )
     held = held.copy()
-    for part in system.boundary:
+    for part in rims(system.equation, space, space.element.degree):
         if part.condition.fixed:
             held[part.cells] = True
         elif part.condition.alpha is not None:
-            held[part.cells[to_host((part.alpha[0] != 0).any(axis=1))]] = True
+            held[part.cells[to_host((part.alpha[0] != 0).any(axis=(0, 1)))]] = True
     loose = ~np.isin(piece, piece[held])
     if not loose.any():
         return
@@ -51,14 +52,15 @@ def check_solvable(system: System) -> None:
     _check_balance(system)
 
 
-def _check_balance(system: System) -> None:
+def _check_balance(system: Any) -> None:
     """∫f + ∫g must vanish, up to the error of quadrature, which several rules reveal."""
     equation, mesh = system.equation, system.mesh
     data = [condition.value for condition in equation.conditions]
     data += equation.source.fields if equation.source else ()
     while any(field.degree is None for field in data) and len(mesh.cells) < _CELLS_FOR_INTEGRALS:
         mesh = mesh.refined()
-    space = Space(mesh._grid, lagrange(mesh.dimension, 1), system.backend)
+    grid, linear = mesh._grid, lagrange(mesh.dimension, 1)
+    space = MeshSpace(grid, linear, system.backend, grid.cells, len(grid.points))
     degrees = (6, 7, 8) if len(mesh.cells) < 20 * _CELLS_FOR_INTEGRALS else (2, 4, 5)
     sums, sizes = np.array([_integrals(equation, space, degree) for degree in degrees]).T
     if abs(sums[-1]) > 1e-9 * sizes[-1] + 4 * np.ptp(sums):
@@ -69,14 +71,13 @@ def _check_balance(system: System) -> None:
         )
 
 
-def _integrals(equation: Equation, space: Space, degree: int) -> tuple[float, float]:
+def _integrals(equation: Equation, space: MeshSpace, degree: int) -> tuple[float, float]:
     """∫f + ∫g, and ∫|f| + ∫|g|."""
-    to_host, d = space.backend.to_host, space.grid.dimension
-    rule = quadrature(d, degree)
-    source = to_host(sample(space, equation.source, rule, definite=False).values)[..., 0]
-    terms = [simplices(space.grid.points, space.grid.cells)[0][:, None] * rule.weights * source]
-    rule = quadrature(d - 1, degree)
-    for part in boundary_parts(equation, space):
-        flux = part.sample(part.condition.value, rule.points)[0]
-        terms.append(to_host(part.areas * flux) * rule.weights)
-    return sum(term.sum() for term in terms), sum(np.abs(term).sum() for term in terms)
+    batches = Data(equation, space, degree).batches(1) if equation.source else ()
+    terms = itertools.chain(
+        (cells.weights * cells.source for cells in batches),
+        (rim.weights * rim.values for rim in rims(equation, space, degree - 2)),
+    )
+    sums = [(term.sum(), np.abs(term).sum()) for term in map(space.backend.to_host, terms)]
+    net, gross = np.sum(sums, axis=0)
+    return net, gross

@@ -56,7 +56,7 @@ class System(Operator):
             part.add_load(loads)
         self.load = self.gather(loads)
         if self.floating:  # what quadrature leaves of the data's mean comes off the source
-            self._means = self._mean_functional()
+            self._means = mean_functional(space)
             self.load -= self._means * total(backend, self.load[: space.vertex_count])
 
     @property
@@ -125,9 +125,11 @@ class System(Operator):
         energy, square = backend.to_host(sums).tolist()
         return energy, math.ulp(1.0) * self.space.element.degree**2 * math.sqrt(square)
 
-    def _mean_functional(self) -> Array:
-        """The vector of ∫φ / |Ω|."""
-        element, to_device = self.space.element, self.backend.to_device
-        rule, volumes = quadrature(element.dimension, element.degree), self.space.volumes
-        means = to_device(rule.weights @ element.tabulate(rule.points)[0])
-        return self.gather((volumes / total(self.backend, volumes))[:, None] * means)
+
+def mean_functional(space: Space) -> Array:
+    """The vector of ∫φ / |Ω|."""
+    backend, element, volumes = space.backend, space.element, space.volumes
+    rule = quadrature(element.dimension, element.degree)
+    means = backend.to_device(rule.weights @ element.tabulate(rule.points)[0])
+    local = (volumes / total(backend, volumes))[:, None] * means
+    return Operator(space, np.ones(space.size, bool)).gather(local)

@@ -6,6 +6,7 @@ Every global sum of the library goes through `dot` or `total`.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -77,6 +78,12 @@ class SparseRows:
     ) -> SparseRows:
         indices = (backend.to_device(a.astype(np.int32, copy=False)) for a in (starts, columns))
         return cls(*indices, backend.to_device(values))  # type: ignore[call-arg]
+
+    @classmethod
+    def of(cls, backend: Backend, matrix: Any) -> SparseRows:
+        """From a SciPy matrix."""
+        rows = matrix.tocsr()
+        return cls.upload(backend, rows.indptr, rows.indices, rows.data)
 
     @property
     def arrays(self) -> tuple[Array, Array, Array]:

@@ -1,7 +1,6 @@
 """`gpu-afem mesh` and `gpu-afem init`."""
 
 import json
-import math
 import os
 import re
 from pathlib import Path
@@ -15,9 +14,9 @@ from gpu_afem.io import read_mesh
 from gpu_afem.io.case import FORMAT
 from gpu_afem.io.output import check_folder, replacing
 from gpu_afem.mesh import Mesh
-from gpu_afem.mesh.grid import measures
+from gpu_afem.mesh.boxes import BoxGrid
+from gpu_afem.mesh.quality import cell_quality
 from gpu_afem.mesh.topology import connected_pieces
-from gpu_afem.spaces.geometry import simplices
 
 File = Annotated[Path, Argument(help="A mesh file, or a folder with coordinates.dat.")]
 Merge = Annotated[bool, Option("--merge", help="Join points that coincide.")]
@@ -27,29 +26,24 @@ def mesh(file: File, merge: Merge = False) -> None:
     """Show a mesh's groups, quality and faults."""
     with (report := Report()).live():
         found = read_mesh(file, merge=merge)
-        grid, points, d = found._grid, found.points, found.dimension
+        grid, points = found._grid, found.points
         spans = zip("xyz", points.min(axis=0), points.max(axis=0), strict=False)
         report.say(f"{file}: {repr(found)[7:-1].split(';')[0]}, measure {found.volumes.sum():.9g}")
         report.say(", ".join(f"{low:g} ≤ {axis} ≤ {high:g}" for axis, low, high in spans))
         named = np.zeros(grid.twins.size, bool)
-        for name, rows in found.materials.items():
-            size = f"{len(rows):,} cells, measure {measures(points, rows).sum():.6g}"
+        for name in grid.roots.cell_groups:
+            cells = grid.cell_group(name)
+            size = f"{len(cells):,} cells, measure {grid.volumes(cells).sum():.6g}"
             report.say(f'material "{name}": {size}')
-        for name, rows in found.boundaries.items():
+        for name in grid.roots.facet_groups:
             named[slots := grid.facet_group(name)] = True
             inner = (grid.twins.ravel()[slots] >= 0).sum()
-            size = f"{len(rows):,} facets, measure {measures(points, rows).sum():.6g}"
+            size = f"{len(slots):,} facets, measure {grid.areas(slots).sum():.6g}"
             report.say(f'boundary "{name}": {size}' + f", {inner:,} of them inside" * bool(inner))
         unnamed = ~named[grid.boundary_slots]
         report.say(f"{unnamed.sum():,} of {len(unnamed):,} boundary facets have no name")
 
-        # The inradius over that of the regular simplex with the same mean square edge.
-        slopes, corners = simplices(points, found.cells)[1], points[found.cells]
-        inradii = 1 / (
-            np.linalg.norm(slopes, axis=2).sum(axis=1) + np.linalg.norm(slopes.sum(axis=1), axis=1)
-        )
-        edges = np.sqrt(corners.var(axis=1).sum(axis=1) * 2 * (d + 1) / d)
-        quality = inradii / edges * math.sqrt(2 * d * (d + 1))
+        quality = cell_quality(grid)
         worst = int(quality.argmin())
         report.say(
             f"quality (1 is regular): median {np.median(quality):.2f}, "
@@ -89,6 +83,9 @@ def _template(found: Mesh, path: str, merge: bool) -> str:
         for name, slots in grid.roots.facet_groups.items()
         if (grid.twins.ravel()[slots] < 0).all()
     ]
+    guarantee = '# estimator = "equilibrated"  # makes tol a guarantee\n' * (
+        not isinstance(grid, BoxGrid)
+    )
     examples = {"dirichlet": "0.0", "neumann": "0.0", "robin": "[1.0, 0.0]"}
     lines = {
         kind: "".join(f"# {key(n)} = {value}\n" for n in outer) for kind, value in examples.items()
@@ -117,8 +114,7 @@ source = 1.0
 [method]
 degree = 2
 max_dofs = 1e5
-# estimator = "equilibrated"  # makes tol a guarantee
-# tol = 1e-3
+{guarantee}# tol = 1e-3
 
 [output]
 folder = "out"

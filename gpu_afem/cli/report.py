@@ -85,7 +85,7 @@ class Report(logging.Handler):
             self.say(f"stopped ({result.stop_reason}): {_STOPS[result.stop_reason]}")
         rates = {name: observed_rate(result.history, name) for name in ("estimate", "error")}
         seen = ", ".join(f"{name} {rate:.2f}" for name, rate in rates.items() if rate is not None)
-        optimal = result.u.degree / result.mesh.dimension
+        optimal = result._degree / result.mesh.dimension
         self.say(
             f"observed rate in the unknowns: {seen or 'too few levels'} (optimal {optimal:.2f})"
         )

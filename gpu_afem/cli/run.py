@@ -17,19 +17,26 @@ from gpu_afem.io import read_case, read_mesh
 from gpu_afem.io.case import Case
 from gpu_afem.io.output import check_folder, replacing, write_summary
 from gpu_afem.mesh.rules import RULES
+from gpu_afem.methods.choice import ELEMENTS
 from gpu_afem.problem import Problem
 from gpu_afem.result import Result
-from gpu_afem.settings import ELEMENTS, ESTIMATORS, MARKERS, SOLVERS, Options, Settings
+from gpu_afem.settings import ESTIMATORS, MARKERS, SOLVERS, Options, Settings
 
 _FILES = ("history.csv", "solution.vtu", "figure.png")
 _SUMMARY, _CHECKPOINT = "summary.json", "checkpoint.npz"
 _TARGETS = f"A case.toml; a mesh, for -Δu = 1 with u = 0; or one of: {', '.join(gallery.__all__)}."
+_LABELS = {
+    "points": "u at",
+    "pressures": "p at",
+    "integrals": "integral over",
+    "fluxes": "outflow through",
+}
 Name = str | None
 
 
 def run(
     target: Annotated[str, Argument(help=_TARGETS)],
-    degree: Annotated[int | None, Option(help="Polynomial degree; 1 by default.")] = None,
+    degree: Annotated[int | None, Option(help="1 by default; 2 for a flow.")] = None,
     tol: Annotated[float | None, Option(help="Stop at this estimate.")] = None,
     max_dofs: Annotated[float | None, Option(help="Stop here; 1e5 if no stop is given.")] = None,
     max_levels: Annotated[int | None, Option(help="Stop after this many levels.")] = None,
@@ -99,6 +106,21 @@ def _prepare(out: Path, force: bool, resume: bool) -> Path:
     return checkpoint.path
 
 
+def _requested(result: Result, case: Case, with_fluxes: bool) -> dict[str, dict[str, Any]]:
+    """What the case asks for, as numbers or lists of them."""
+
+    def at_points(field: Any) -> dict[str, Any]:
+        return {place(np.atleast_1d(x)): np.squeeze(field(x)).tolist() for x in case.points}
+
+    u, fluxes = result.u, case.fluxes if with_fluxes else []
+    return {
+        "points": at_points(u),
+        **({"pressures": at_points(result.pressure)} if result.pressure else {}),
+        "integrals": {name: np.asarray(u.integral(name)).tolist() for name in case.integrals},
+        "fluxes": {name: (u if u.is_vector else result.flux).through(name) for name in fluxes},
+    }
+
+
 def _finish(result: Result, case: Case, out: Path | None, report: Report, certify: bool) -> None:
     """The files come first, so that nothing that follows can lose them."""
     report.summary(result)
@@ -106,16 +128,13 @@ def _finish(result: Result, case: Case, out: Path | None, report: Report, certif
         report.doing(f"writing {name}")
         result.write(cast(Path, out) / name)
     report.doing("evaluating")
-    values = {
-        "points": {place(np.atleast_1d(x)): float(np.ravel(result.u(x))[0]) for x in case.points},
-        "integrals": {name: result.u.integral(name) for name in case.integrals},
-        "fluxes": {name: result.flux.through(name) for name in case.fluxes if certify},
-    }
-    for what, found in zip(
-        ("u at", "integral over", "outflow through"), values.values(), strict=True
-    ):
+    values = _requested(result, case, certify)
+    for key, found in values.items():
         for name, value in found.items():
-            report.say(f"{what} {name}: {value:.7g}")
+            shown = (
+                f"({', '.join(f'{v:.7g}' for v in value)})" if np.ndim(value) else f"{value:.7g}"
+            )
+            report.say(f"{_LABELS[key]} {name}: {shown}")
     more: dict[str, Any] = values
     if certify and "flux" in result._estimate.parts:
         report.bounds(result)

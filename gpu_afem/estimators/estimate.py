@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any, Protocol, runtime_checkable
 
 from gpu_afem.assembly.protocol import DiscreteSystem
-from gpu_afem.backend import Array
+from gpu_afem.backend import Array, Backend
 from gpu_afem.backend.vectors import scalar, total
 from gpu_afem.errors import InputError, SolverError
 
@@ -57,6 +57,10 @@ class Estimate:
         """η_T². Not kept, because every result that is alive would hold a copy."""
         first, *others = self.summands
         return sum(others, start=first)
+
+    def squares_for(self, marker: object, backend: Backend) -> Array:
+        """What a marker goes by."""
+        return marker.choose(self.parts, backend) if hasattr(marker, "choose") else self.squares()
 
 
 def take_summands(parts: dict[str, Array]) -> tuple[Array, ...]:

@@ -4,15 +4,21 @@
      + h ‖[σ·n]‖² on the inner facets of T            part "facets", with the next two
      + h ‖g − σ·n − alpha u‖² on Neumann and Robin facets
      + h |A|² ‖∇_Γ (g − u)‖² on Dirichlet facets.
+
+`flux_balance.py` and `hdiv.py` have it for the other methods.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
+from gpu_afem.assembly.hdiv import HdivSystem
 from gpu_afem.assembly.system import System
 from gpu_afem.backend import Array
 from gpu_afem.estimators.estimate import Indicate
+from gpu_afem.estimators.flux_balance import FluxBalance
+from gpu_afem.estimators.hdiv import hdiv_residual
 from gpu_afem.estimators.strong_form import FacetTerms, cell_terms
 
 
@@ -23,12 +29,17 @@ class Residual:
     diameter  take h = diam(T), as in (2.16)
     weighted  divide each term by the largest diffusion beside it. The estimate then has the units
               of the energy norm, and its constants do not grow with a monotone jump in A.
+              For a flow or an H(div) problem that is always done.
     """
 
     diameter: bool = False
     weighted: bool = False
 
-    def prepare(self, system: System) -> Indicate:
+    def prepare(self, system: Any) -> Indicate:
+        if isinstance(system, HdivSystem):
+            return hdiv_residual(system, self.diameter)
+        if not isinstance(system, System):
+            return FluxBalance(system, self.diameter, self.weighted)
         facet_terms = FacetTerms(system, self.weighted)
 
         def indicate(u: Array) -> dict[str, Array]:

@@ -2,6 +2,7 @@
 
 from gpu_afem.gallery.problems import (
     fichera,
+    fichera_hexes,
     kellogg,
     layer,
     lshape,
@@ -9,23 +10,32 @@ from gpu_afem.gallery.problems import (
     lshape_corner,
     lshape_peak,
     lshape_peak_convection,
+    lshape_quads,
     lshape_singular,
     lshape_smooth,
+    lshape_spot,
     point_singularity,
     zshape_convection,
 )
+from gpu_afem.gallery.vectors import lshape_hdiv, lshape_stokes, step_flow
 
 __all__ = [
     "fichera",
+    "fichera_hexes",
     "kellogg",
     "layer",
     "lshape",
     "lshape_convection",
     "lshape_corner",
+    "lshape_hdiv",
     "lshape_peak",
     "lshape_peak_convection",
+    "lshape_quads",
     "lshape_singular",
     "lshape_smooth",
+    "lshape_spot",
+    "lshape_stokes",
     "point_singularity",
+    "step_flow",
     "zshape_convection",
 ]

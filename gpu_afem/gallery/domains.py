@@ -8,8 +8,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from gpu_afem.mesh import Mesh
+from gpu_afem.mesh.box_entities import box_tables
+from gpu_afem.mesh.boxes import AROUND
 
 Signs = Sequence[tuple[int, ...]]
+_SQUARE = [(0, 0), (1, 0), (1, 1), (0, 1), (0, 0)]
+_CROSSED = np.array([[a, b, (0.5, 0.5)] for a, b in itertools.pairwise(_SQUARE)])
 
 
 def orthants(dimension: int, without: tuple[int, ...] = ()) -> Signs:
@@ -18,9 +22,7 @@ def orthants(dimension: int, without: tuple[int, ...] = ()) -> Signs:
 
 def crossed_squares(quadrants: Signs) -> Mesh:
     """A unit square in each quadrant, cut by both diagonals."""
-    around = np.array([[0, 0], [1, 0], [1, 1], [0, 1], [0, 0]])
-    square = [[a, b, (0.5, 0.5)] for a, b in itertools.pairwise(around)]
-    return _glued(np.concatenate([np.array(square) * signs for signs in quadrants]))
+    return _glued(np.concatenate([_CROSSED * signs for signs in quadrants]))
 
 
 def kuhn_cubes(octants: Signs) -> Mesh:
@@ -31,13 +33,24 @@ def kuhn_cubes(octants: Signs) -> Mesh:
     return _glued(np.concatenate([cube * signs for signs in octants]))
 
 
+def unit_boxes(octants: Signs) -> Mesh:
+    """A unit square or cube in each quadrant or octant, as one cell."""
+    d = len(octants[0])
+    return _glued(np.array([box_tables(d).bits[AROUND[: 2**d]] * signs for signs in octants]))
+
+
+def crossed_cells(origins: Sequence[tuple[int, int]]) -> Mesh:
+    """Unit squares with these lower left corners, cut by both diagonals."""
+    return _glued(np.concatenate([_CROSSED + origin for origin in origins]))
+
+
 def fan(rim: Sequence[tuple[int, int]]) -> Mesh:
     """Triangles from the origin to each side of a chain of points."""
     return _glued(np.array([[(0, 0), a, b] for a, b in itertools.pairwise(rim)], float))
 
 
 def _glued(corners: np.ndarray) -> Mesh:
-    """From the corners (cells, d+1, d) of each cell."""
+    """From the corners (cells, corners, d) of each cell."""
     flat = corners.reshape(-1, corners.shape[2]) + 0.0  # no negative zeros
     points, cells = np.unique(flat, axis=0, return_inverse=True)
     return Mesh(points, cells.reshape(corners.shape[:2]))

@@ -7,24 +7,42 @@ import math
 import numpy as np
 
 from gpu_afem.backend import Array
-from gpu_afem.gallery.domains import crossed_squares, fan, kuhn_cubes, orthants
+from gpu_afem.gallery.domains import crossed_squares, fan, kuhn_cubes, orthants, unit_boxes
 from gpu_afem.gallery.true_error import from_boundary_flux, from_energy, from_gradient
 from gpu_afem.mesh import Mesh
 from gpu_afem.problem import Problem, TrueError
 
 _PEAK = "exp(-hypot(x - 0.5, y + 0.5))"
+_LSHAPE = from_energy(0.21407580268653, accuracy=1e-13)
+_FICHERA = from_energy(0.3979688, accuracy=5e-7)
 
 
 def lshape() -> Problem:
     """−Δu = 1, u = 0, on (−1, 1)² less its upper right quadrant; twelve triangles."""
     problem = Problem(crossed_squares(orthants(2, without=(1, 1))), source=1.0)
-    return _knowing(problem, from_energy(0.21407580268653, accuracy=1e-13))
+    return knowing(problem, _LSHAPE)
 
 
 def fichera() -> Problem:
     """−Δu = 1, u = 0, on (−1, 1)³ less an octant; 42 tetrahedra."""
     problem = Problem(kuhn_cubes(orthants(3, without=(1, 1, 1))), source=1.0)
-    return _knowing(problem, from_energy(0.3979688, accuracy=5e-7))
+    return knowing(problem, _FICHERA)
+
+
+def lshape_quads() -> Problem:
+    """`lshape` on three squares."""
+    problem = Problem(unit_boxes(orthants(2, without=(1, 1))), source=1.0)
+    return knowing(problem, _LSHAPE)
+
+
+def fichera_hexes() -> Problem:
+    """`fichera` on seven cubes."""
+    return knowing(Problem(unit_boxes(orthants(3, without=(1, 1, 1))), source=1.0), _FICHERA)
+
+
+def lshape_spot() -> Problem:
+    """−Δu = f, u = 0, on the L-shape. f is 10 on a disc that no mesh resolves, and else 0."""
+    return Problem(lshape().mesh, source="where(hypot(x + 0.4, y + 0.4) < 0.3, 10, 0)")
 
 
 def lshape_convection() -> Problem:
@@ -48,12 +66,12 @@ def lshape_singular() -> Problem:
         corner, gradient, bump, slope = parts(x)
         return gradient * bump + corner * slope
 
-    return _knowing(Problem(lshape().mesh, source=source), from_gradient(gradient))
+    return knowing(Problem(lshape().mesh, source=source), from_gradient(gradient))
 
 
 def lshape_corner() -> Problem:
     """The harmonic u = r^(2/3) sin(2φ/3) (Erath, Gantner and Praetorius 2019, §5.2)."""
-    return _knowing(Problem(lshape().mesh, dirichlet=_corner), from_gradient(_corner_gradient))
+    return knowing(Problem(lshape().mesh, dirichlet=_corner), from_gradient(_corner_gradient))
 
 
 def lshape_smooth() -> Problem:
@@ -64,7 +82,7 @@ def lshape_smooth() -> Problem:
         return (100 * square - 30) * np.exp(-5 * square) * x
 
     source, u = "(60 - 700*r^2 + 1000*r^4) * exp(-5*r^2)", "(1 - 10*r^2) * exp(-5*r^2)"
-    return _knowing(Problem(lshape().mesh, source=source, dirichlet=u), from_gradient(gradient))
+    return knowing(Problem(lshape().mesh, source=source, dirichlet=u), from_gradient(gradient))
 
 
 def lshape_peak() -> Problem:
@@ -118,14 +136,14 @@ def kellogg() -> Problem:
     mesh = mesh.with_material("stiff", lambda x: x[0] * x[1] > 0)
     mesh = mesh.with_material("soft", lambda x: x[0] * x[1] < 0)
     problem = Problem(mesh, diffusion={"stiff": contrast, "soft": 1.0}, dirichlet=solution)
-    return _knowing(problem, from_boundary_flux(outflow))
+    return knowing(problem, from_boundary_flux(outflow))
 
 
 def point_singularity() -> Problem:
     """u = r^(2/3) in the unit cube, with zero flux through the three faces at the origin."""
     mesh = kuhn_cubes([(1, 1, 1)]).with_boundary("far", lambda x: x.max(axis=0) == 1)
     problem = Problem(mesh, source="-10/9 * r^(-4/3)", dirichlet={"far": "r^(2/3)"})
-    return _knowing(problem, from_gradient(lambda x: 2 / 3 * (x * x).sum(axis=0) ** (-2 / 3) * x))
+    return knowing(problem, from_gradient(lambda x: 2 / 3 * (x * x).sum(axis=0) ** (-2 / 3) * x))
 
 
 def layer() -> Problem:
@@ -133,23 +151,23 @@ def layer() -> Problem:
     problem = Problem(
         Mesh([0.0, 0.5, 1.0], [[0, 1], [1, 2]]), reaction=1e4, dirichlet="exp(-100*x)"
     )
-    return _knowing(problem, from_gradient(lambda x: -100 * np.exp(-100 * x)))
+    return knowing(problem, from_gradient(lambda x: -100 * np.exp(-100 * x)))
 
 
-def _angle(x: Array) -> Array:
+def corner_angle(x: Array) -> Array:
     """From the y-axis, anticlockwise; its cut lies in the missing quadrant."""
     return np.arctan2(x[0] - x[1], -x[0] - x[1]) + 3 * math.pi / 4
 
 
 def _corner(x: Array) -> Array:
-    return np.hypot(x[0], x[1]) ** (2 / 3) * np.sin(2 / 3 * _angle(x))
+    return np.hypot(x[0], x[1]) ** (2 / 3) * np.sin(2 / 3 * corner_angle(x))
 
 
 def _corner_gradient(x: Array) -> Array:
-    third = _angle(x) / 3
+    third = corner_angle(x) / 3
     return -2 / 3 * np.hypot(x[0], x[1]) ** (-1 / 3) * np.stack([np.cos(third), np.sin(third)])
 
 
-def _knowing(problem: Problem, true_error: TrueError) -> Problem:
+def knowing(problem: Problem, true_error: TrueError) -> Problem:
     problem._true_error = true_error
     return problem

@@ -1,13 +1,16 @@
-"""Three ways to the energy error of any iterate v, from what is known of the solution u."""
+"""Ways to the energy error of any iterate v, from what is known of the solution u."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from gpu_afem.assembly.cells import gradients_at, tables
+from gpu_afem.assembly.cellwise import CellwiseSystem
+from gpu_afem.assembly.nonconforming import FacetSystem
 from gpu_afem.assembly.sampling import diffuse, part, sample
 from gpu_afem.assembly.system import System
 from gpu_afem.backend import Array, heavy_kernel
@@ -22,6 +25,8 @@ def from_energy(exact: float, accuracy: float) -> TrueError:
     """For pure diffusion with u = 0 on the boundary: ‖u − v‖² = ‖u‖² − 2F(v) + ‖v‖²."""
 
     def error(system: System, v: Array, energy: float) -> float | None:
+        if isinstance(system, FacetSystem):  # v is not continuous
+            return None
         square = exact - 2 * scalar(system.backend, dot(system.backend, system.load, v)) + energy
         return math.sqrt(square) if square > 2 * accuracy else None
 
@@ -36,6 +41,8 @@ def from_boundary_flux(outflow: Callable[[Array], Array]) -> TrueError:
     flux = Field("the exact flux", (), None, lambda x: [outflow(x)])
 
     def error(system: System, v: Array, energy: float) -> float | None:
+        if not isinstance(system, System):
+            return None
         backend, [rim] = system.backend, system.boundary
         rule = quadrature(system.mesh.dimension - 1, 2 * rim.degree + 14)
         basis = backend.to_device(system.space.element.tabulate_facet(rule.points)[0].T)
@@ -48,10 +55,24 @@ def from_boundary_flux(outflow: Callable[[Array], Array]) -> TrueError:
     return error
 
 
+def from_strains(*strains: Any) -> TrueError:
+    """By quadrature, from the exact fields that a `CellwiseSystem`'s energy norm measures."""
+
+    def error(system: CellwiseSystem, v: Array, energy: float) -> float:
+        grid, d = system.space.grid, system.mesh.dimension
+        shapes = [(), (d,), (d, d)]
+        exact = [make_coefficient("the exact solution", field, shapes, grid) for field in strains]
+        return system.distance(v, exact)
+
+    return error
+
+
 def from_gradient(gradient: Callable[[Array], Array] | list[str]) -> TrueError:
     """‖A^½(∇u − ∇v)‖ by quadrature."""
 
-    def error(system: System, v: Array, energy: float) -> float:
+    def error(system: System, v: Array, energy: float) -> float | None:
+        if not isinstance(system, System):
+            return from_strains(gradient)(system, v, energy)
         backend, space, d = system.backend, system.space, system.mesh.dimension
         degree = 2 * space.element.degree + 3
         weights, _, along = tables(backend, space.element, degree)

@@ -13,14 +13,23 @@ from gpu_afem.errors import InputError
 from gpu_afem.io.blocks import Block, Contents, places, unsupported
 from gpu_afem.io.text import decoded, numbers, read_bytes, table, whole
 
-_TYPES = {  # → dimension, nodes
-    r"D?C3D4\w?": (3, 4),
-    r"D?C3D10\w*": (3, 10),
-    r"(CP[SE]|DC2D|D?S)3\w?": (2, 3),
-    r"(CP[SE]|DC2D)6\w*": (2, 6),
-    r"(T[23]D|DC1D)2": (1, 2),
+_TYPES = {  # → dimension, nodes, corners
+    r"D?C3D4\w?": (3, 4, 4),
+    r"D?C3D10\w*": (3, 10, 4),
+    r"D?C3D8\w*": (3, 8, 8),
+    r"D?C3D20\w*": (3, 20, 8),
+    r"(CP[SE]|DC2D|D?S)3\w?": (2, 3, 3),
+    r"(CP[SE]|DC2D)6\w*": (2, 6, 3),
+    r"(CP[SE]|DC2D|D?S)4\w*": (2, 4, 4),
+    r"(CP[SE]|DC2D)8\w*": (2, 8, 4),
+    r"(T[23]D|DC1D)2": (1, 2, 2),
 }
-_SIDES = {2: [[0, 1], [1, 2], [2, 0]], 3: [[0, 1, 2], [0, 1, 3], [1, 2, 3], [0, 2, 3]]}  # S1, S2, …
+_SIDES = {  # dimension, corners → S1, S2, …
+    (2, 3): [[0, 1], [1, 2], [2, 0]],
+    (2, 4): [[0, 1], [1, 2], [2, 3], [3, 0]],
+    (3, 4): [[0, 1, 2], [0, 1, 3], [1, 2, 3], [0, 2, 3]],
+    (3, 8): [[0, 1, 2, 3], [4, 7, 6, 5], [0, 4, 5, 1], [1, 5, 6, 2], [2, 6, 7, 3], [3, 7, 4, 0]],
+}
 
 
 def read_abaqus(path: Path) -> Contents:
@@ -39,12 +48,14 @@ def read_abaqus(path: Path) -> Contents:
             defined = whole(nodes[-1][:, 0], where)
         elif keyword == "ELEMENT":
             kind = options.get("TYPE", "").upper()
-            d, size = next((v for k, v in _TYPES.items() if re.fullmatch(k, kind)), (0, 0))
+            d, size, count = next(
+                (v for k, v in _TYPES.items() if re.fullmatch(k, kind)), (0, 0, 0)
+            )
             if not size:
                 raise unsupported(f'elements of type "{kind}"')
             if len(words) % (1 + size):
                 raise InputError("*ELEMENT is damaged: a row is cut short")
-            elements.append((d, whole(numbers(words, where), where).reshape(-1, 1 + size)))
+            elements.append(((d, count), whole(numbers(words, where), where).reshape(-1, 1 + size)))
             defined = elements[-1][1][:, 0]
         elif keyword in sets:
             limit = sum(map(len, nodes)) + sum(len(rows) for _, rows in elements)
@@ -61,16 +72,18 @@ def read_abaqus(path: Path) -> Contents:
         raise InputError("not an Abaqus mesh: it has no *NODE and *ELEMENT data")
 
     tags, blocks = whole(np.concatenate(nodes)[:, 0], "*NODE"), []
-    for d, rows in elements:
-        corners = places(rows[:, 1:], tags)
-        blocks.append(Block(d, [], corners))
+    for (d, count), rows in elements:
+        corners, is_box = places(rows[:, 1:], tags), count > d + 1
+        blocks.append(Block(d, [], corners, is_box))
         for name, members in sets["ELSET"].items():
-            blocks += [Block(d, [name], corners[np.isin(rows[:, 0], members)])] * (name[:1] != "_")
+            if not name.startswith("_"):
+                blocks.append(Block(d, [name], corners[np.isin(rows[:, 0], members)], is_box))
+        sides = {f"S{k}": side for k, side in enumerate(_SIDES.get((d, count), ()), start=1)}
         for name, faces in surfaces.items():
             for word, side in faces:
-                if side in [f"S{i + 1}" for i in range(d + 1)] and d > 1:
+                if side in sides:
                     chosen = corners[np.isin(rows[:, 0], _members([word], sets["ELSET"], False, 0))]
-                    blocks.append(Block(d - 1, [name], chosen[:, _SIDES[d][int(side[1]) - 1]]))
+                    blocks.append(Block(d - 1, [name], chosen[:, sides[side]], count == 8))
     node_sets = {
         name: places(np.array(members, int), tags) for name, members in sets["NSET"].items()
     }

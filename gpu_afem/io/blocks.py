@@ -10,8 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpu_afem.errors import InputError
+from gpu_afem.mesh.box_entities import box_tables
+from gpu_afem.mesh.boxes import AROUND
 from gpu_afem.mesh.topology import all_facets, connected_pieces, row_keys
-from gpu_afem.mesh.validation import checked_indices
+from gpu_afem.mesh.validation import checked_indices, flattened
 
 
 class Block(NamedTuple):
@@ -20,7 +22,11 @@ class Block(NamedTuple):
     dimension: int
     groups: list[str]
     nodes: np.ndarray  # (elements, nodes), counted from 0, corners first
-    is_quad: bool = False
+    is_box: bool = False  # a quadrilateral or hexahedron
+
+    @property
+    def corners(self) -> int:
+        return 2**self.dimension if self.is_box else self.dimension + 1
 
 
 class Contents(NamedTuple):
@@ -34,21 +40,24 @@ def by_tag(
     nodes: np.ndarray,
     tags: np.ndarray,
     names: Mapping[int, str],
-    is_quad: bool = False,
+    is_box: bool = False,
 ) -> Iterator[Block]:
     """The elements in their order, and then again for each tag but 0."""
-    yield Block(dimension, [], nodes, is_quad)
+    yield Block(dimension, [], nodes, is_box)
     for tag in np.unique(tags[tags != 0]).tolist():
         yield Block(
             dimension,
             [names.get(tag, f"{tag:g}" if tag % 1 else str(int(tag)))],
             nodes[tags == tag],
-            is_quad,
+            is_box,
         )
 
 
 def unsupported(what: str) -> InputError:
-    return InputError(f"it has {what}; only intervals, triangles and tetrahedra are supported")
+    return InputError(
+        f"it has {what}; only intervals, triangles, tetrahedra, quadrilaterals and hexahedra "
+        "are supported"
+    )
 
 
 def places(nodes: np.ndarray, tags: np.ndarray, what: str = "node") -> np.ndarray:
@@ -72,20 +81,19 @@ def mesh_arguments(contents: Contents, merge: bool) -> tuple[Any, ...]:
     d = max((block.dimension for block in blocks), default=0)
     if d == 0:
         raise InputError("it has no cells; in Gmsh, mesh the domain and put it in a physical group")
-    if any(b.is_quad for b in blocks):
-        if d != 2 or all(b.is_quad for b in blocks if b.dimension == 2):
-            raise unsupported("quadrilaterals")
+    kept = [block for block in blocks if block.dimension >= max(d - 1, 1)]
+    has_boxes = all(block.is_box for block in kept if block.dimension > 1) and d > 1
+    if not has_boxes and any(block.is_box for block in kept):
+        if d == 3:
+            raise InputError("it mixes tetrahedra or triangles with hexahedra or quadrilaterals")
         warnings.warn("quadrilaterals are split into triangles", stacklevel=3)
-    if any(b.nodes.shape[1] > b.dimension + 1 + b.is_quad for b in blocks):
+    if any(block.nodes.shape[1] > block.corners for block in blocks):
         warnings.warn("cells of higher order are read as straight ones", stacklevel=3)
     facets, members, listed, count = defaultdict(list), defaultdict(list), [], 0
     for block in blocks:
-        corners = block.nodes[
-            :, [0, 1, 2, 0, 2, 3] if block.is_quad else slice(block.dimension + 1)
-        ]
-        corners = checked_indices(corners, len(points), "elements", "point").reshape(
-            -1, block.dimension + 1
-        )
+        corners = checked_indices(block.nodes[:, : block.corners], len(points), "elements", "point")
+        if block.is_box and not has_boxes:
+            corners = corners[:, [0, 1, 2, 0, 2, 3]].reshape(-1, 3)
         for name in block.groups:
             if block.dimension == d:
                 members[name].append(np.arange(count, count + len(corners)))
@@ -103,20 +111,27 @@ def mesh_arguments(contents: Contents, merge: bool) -> tuple[Any, ...]:
     number, cells = np.argsort(np.argsort(first))[which], same[cells[np.sort(first)]]
     boundaries = {name: same[np.concatenate(rows)] for name, rows in facets.items()}
     if contents.node_sets:
-        outer = _unshared_facets(cells)
+        outer = _unshared_facets(cells, d)
         for name, nodes in contents.node_sets.items():
             if len(within := outer[np.isin(outer, same[nodes]).all(axis=1)]):
                 boundaries.setdefault(name, within)
+    if has_boxes and np.isfinite(points).all():  # or four corners in 3D would be a tetrahedron
+        points = flattened(points, cells, d)
     return (
-        points,
+        points[:, :d] if has_boxes else points,
         cells,
         boundaries,
         {name: number[np.concatenate(r)] for name, r in members.items()},
     )
 
 
-def _unshared_facets(cells: np.ndarray) -> np.ndarray:
-    facets = all_facets(cells)
+def _unshared_facets(cells: np.ndarray, d: int) -> np.ndarray:
+    if cells.shape[1] == d + 1:
+        facets = all_facets(cells)
+    else:
+        tables = box_tables(d)
+        sides = AROUND[[tables.corners[side] for side in tables.sides]]
+        facets = np.sort(cells[:, sides].reshape(-1, sides.shape[1]), axis=1)
     _, first, counts = np.unique(row_keys(facets), return_index=True, return_counts=True)
     return facets[first[counts == 1]]
 

@@ -18,12 +18,28 @@ from gpu_afem.mesh.grid import outer_facets
 from gpu_afem.mesh.locate import Locator
 from gpu_afem.problem import Problem
 from gpu_afem.settings import Options
+from gpu_afem.vector_problems import FlowProblem, HdivProblem
 
 FORMAT = 1
 _LARGEST = 100_000  # characters
-_CONDITIONS = ("dirichlet", "neumann", "robin")
+_KINDS = {  # → the problem, the keys of [equation], and the tables of boundary conditions
+    "scalar": (
+        Problem,
+        ("diffusion", "convection", "reaction", "source", "flux_source"),
+        ("dirichlet", "neumann", "robin"),
+    ),
+    "hdiv": (
+        HdivProblem,
+        ("reaction", "diffusion", "source", "potential"),
+        ("normal", "divergence"),
+    ),
+    "flow": (
+        FlowProblem,
+        ("viscosity", "convection", "reaction", "source"),
+        ("velocity", "outflow"),
+    ),
+}
 _TABLES = {
-    "equation": ("diffusion", "convection", "reaction", "source", "flux_source"),
     "method": tuple(key for key in Options.__annotations__ if key not in ("checkpoint", "resume")),
     "output": ("folder", "points", "fluxes", "integrals"),
 }
@@ -75,24 +91,31 @@ def _parsed(text: str) -> dict[str, Any]:
 def _case(data: dict[str, Any], home: Path) -> Case:
     if str(data.get("format", FORMAT)) != str(FORMAT):
         raise InputError(f"it has format {data['format']!r}; this release reads format {FORMAT}")
-    _check_keys(data, ("format", "mesh", "merge", "exact", *_TABLES, *_CONDITIONS), "key")
-    for name, keys in _TABLES.items():
+    if (kind := _typed(data, "kind", str, "scalar")) not in _KINDS:
+        raise unknown_name("kind", kind, _KINDS)
+    (make, equation, conditions), tables = _KINDS[kind], ("equation", *_TABLES)
+    for other, (_, _, theirs) in _KINDS.items():
+        if other != kind and (strays := data.keys() & set(theirs)):
+            raise InputError(f'[{min(strays)}] needs the line kind = "{other}" at the top')
+    top = ("format", "kind", "mesh", "merge", *["exact"] * (kind == "scalar"))
+    _check_keys(data, (*top, *tables, *conditions), "key")
+    for name, keys in {"equation": equation, **_TABLES}.items():
         _check_keys(_typed(data, name, dict, {}), keys, f"key in [{name}]")
     if "mesh" not in data:
         raise InputError('it names no mesh; add a line such as mesh = "part.msh" at the top')
     mesh = read_mesh(_path(data, "mesh", home), merge=_typed(data, "merge", bool, False))
-    terms = data.get("equation", {}) | {kind: data[kind] for kind in _CONDITIONS if kind in data}
+    terms = data.get("equation", {}) | {name: data[name] for name in conditions if name in data}
     exact = _typed(data, "exact", str, None)
-    problem = Problem(mesh, **terms) if exact is None else manufactured(mesh, exact, terms)
+    problem = make(mesh, **terms) if exact is None else manufactured(mesh, exact, terms)
 
     output = data.get("output", {})
     wanted = {key: _typed(output, key, list, []) for key in ("points", "fluxes", "integrals")}
-    for key, kind, known in (
+    for key, group, known in (
         ("fluxes", "boundary", mesh.boundaries),
         ("integrals", "material", mesh.materials),
     ):
         wanted[key] = [str(name) for name in wanted[key]]
-        _check_keys(wanted[key], known, kind)
+        _check_keys(wanted[key], known, group)
     for name in wanted["fluxes"]:
         outer_facets(mesh._grid, "fluxes", name)
     if wanted["points"]:  # fail now, not after the run

@@ -22,14 +22,11 @@ _SHAPES = {  # Gmsh's element type → dimension, nodes
     1: (1, 2), 8: (1, 3), 26: (1, 4), 27: (1, 5), 28: (1, 6),
     2: (2, 3), 9: (2, 6), 20: (2, 9), 21: (2, 10), 23: (2, 15), 25: (2, 21),
     4: (3, 4), 11: (3, 10), 29: (3, 20), 30: (3, 35), 31: (3, 56),
-    3: (2, 4), 16: (2, 8), 10: (2, 9),
+    3: (2, 4), 16: (2, 8), 10: (2, 9), 36: (2, 16),
+    5: (3, 8), 17: (3, 20), 12: (3, 27), 92: (3, 64),
 }  # fmt: skip
-_QUADS = (3, 10, 16)
-_OTHERS = {
-    "hexahedra": (5, 12, 17),
-    "prisms": (6, 13, 18),
-    "pyramids": (7, 14, 19),
-}
+_BOXES = (3, 10, 16, 36, 5, 12, 17, 92)
+_OTHERS = {"prisms": (6, 13, 18), "pyramids": (7, 14, 19)}
 
 _Tagged = tuple[int, list[int], np.ndarray]  # type, physical tags, node tags (elements, nodes)
 
@@ -72,7 +69,7 @@ def read_gmsh(path: Path) -> Contents:
     ):
         d = _SHAPES[kind][0]
         named = [names.get((d, tag), str(tag)) for tag in groups if tag]
-        blocks.append(Block(d, named, found.reshape(nodes.shape), kind in _QUADS))
+        blocks.append(Block(d, named, found.reshape(nodes.shape), kind in _BOXES))
     return Contents(points, blocks)
 
 

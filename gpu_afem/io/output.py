@@ -14,6 +14,8 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from gpu_afem.checkpoint import save
 from gpu_afem.errors import InputError, unknown_name
 from gpu_afem.io.vtu import write_vtu
@@ -65,7 +67,7 @@ def write_summary(result: Result, path: Path, **more: Any) -> None:
             for name in ("stop_reason", "dofs", "estimate", "error", "energy")
         },
         **{name: result.history[name][-1].item() for name in ("level", "cells", "seconds")},
-        "integral": result.u.integral(),
+        "integral": np.asarray(result.u.integral()).tolist(),
         **more,
         "settings": result._lineage.settings,
         "versions": {

@@ -15,7 +15,6 @@ from gpu_afem.io.gmsh import read_gmsh
 from gpu_afem.io.tables import read_folder, read_triangle
 from gpu_afem.io.through_meshio import FORMATS, read_with_meshio
 from gpu_afem.mesh import Mesh
-from gpu_afem.mesh.grid import facet_vertices
 
 _READERS = {
     ".msh": read_gmsh,
@@ -46,7 +45,7 @@ def read_mesh(path: str | os.PathLike[str], *, merge: bool = False) -> Mesh:
         raise InputError(f"cannot read {error.filename or path}: {error.strerror}") from None
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    same = coincident(mesh.points, facet_vertices(mesh.cells, mesh._grid.boundary_slots))
+    same = coincident(mesh.points, mesh._grid.facet_vertices(mesh._grid.boundary_slots))
     if len(doubled := np.flatnonzero(same != np.arange(len(same)))):
         warnings.warn(
             f"{path}: {len(doubled)} points coincide with others, as at "

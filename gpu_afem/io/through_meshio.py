@@ -21,8 +21,9 @@ FORMATS = {
     ".meshb": "medit", ".vol": "netgen",
 }  # fmt: skip
 _KINDS = {  # the start of meshio's name → dimension
-    "vertex": 0, "line": 1, "triangle": 2, "quad": 2, "tetra": 3,
+    "vertex": 0, "line": 1, "triangle": 2, "quad": 2, "tetra": 3, "hexahedron": 3,
     "vtk_lagrange_curve": 1, "vtk_lagrange_triangle": 2, "vtk_lagrange_tetra": 3,
+    "vtk_lagrange_quad": 2, "vtk_lagrange_hexahedron": 3,
 }  # fmt: skip
 _TAGS = re.compile(
     r"medit:ref|netgen:index|gmsh:physical|cellentityids|name_to_read|.*(material|marker|region|subdomain|tags?$).*"
@@ -44,7 +45,8 @@ def read_with_meshio(path: Path) -> Contents:
         names = {
             int(value[0]): name for name, value in labelled if len(value) == 2 and value[1] == d
         }
-        blocks += by_tag(d, np.asarray(cells.data), tags, names, cells.type.startswith("quad"))
+        is_box = bool(re.search("quad|hexahedron", cells.type.lower()))
+        blocks += by_tag(d, np.asarray(cells.data), tags, names, is_box)
     return Contents(np.asarray(found.points, float), blocks)
 
 

@@ -1,4 +1,4 @@
-"""Simplicial meshes on the host: validation, topology, named groups and bisection."""
+"""Meshes on the host: validation, topology, named groups and refinement."""
 
 from gpu_afem.mesh.mesh import Mesh
 

@@ -8,7 +8,8 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
+from typing import Any
 
 import numpy as np
 
@@ -54,6 +55,35 @@ class Grid:
     def dimension(self) -> int:
         return self.points.shape[1]
 
+    @property
+    def kind(self) -> str:
+        """What the cells are called."""
+        return ("intervals", "triangles", "tetrahedra")[self.dimension - 1]
+
+    @property
+    def is_affine(self) -> bool:
+        """Whether every cell is an affine image of the reference cell."""
+        return True
+
+    @property
+    def listed_cells(self) -> np.ndarray:
+        """The cells as users see them."""
+        return self.cells
+
+    @property
+    def facet_corners(self) -> np.ndarray:
+        """(facets of a cell, corners): their local vertices."""
+        return facet_corners(self.dimension)
+
+    def facet_vertices(self, slots: np.ndarray, of_roots: bool = False) -> np.ndarray:
+        return facet_vertices(self.roots.cells if of_roots else self.cells, slots)
+
+    def volumes(self, cells: np.ndarray | slice = slice(None)) -> np.ndarray:
+        return np.abs(signed_volumes(self.points, self.cells[cells]))
+
+    def areas(self, slots: np.ndarray) -> np.ndarray:
+        return measures(self.points, self.facet_vertices(slots))
+
     def inherited(self, per_root: np.ndarray) -> np.ndarray:
         """Each cell's copy of a value that is given per root cell."""
         return np.repeat(per_root, np.diff(self.root_starts), axis=0)
@@ -88,10 +118,16 @@ class Grid:
 
     def rerooted(self) -> Grid:
         """The same mesh as a root of its own, so that groups can be added cell by cell."""
+        return Grid.unrefined(self.points, self._as_roots())
+
+    def with_groups(self, **groups: Any) -> Grid:
+        """With other `facet_groups` or `cell_groups` of its roots."""
+        return replace(self, roots=replace(self.roots, **groups))
+
+    def _as_roots(self) -> Roots:
         facets = {name: self.facet_group(name) for name in self.roots.facet_groups}
         cells = {name: self.cell_group(name) for name in self.roots.cell_groups}
-        roots = Roots(self.cells, self.twins, self.generations, facets, cells)
-        return Grid.unrefined(self.points, roots)
+        return Roots(self.cells, self.twins, self.generations, facets, cells)
 
 
 @functools.cache

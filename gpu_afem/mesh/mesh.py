@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -11,27 +10,34 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gpu_afem.errors import InputError
-from gpu_afem.mesh.bisection import bisect
-from gpu_afem.mesh.grid import Grid, Roots, facet_vertices, signed_volumes
+from gpu_afem.mesh.box_validation import checked_boxes
+from gpu_afem.mesh.boxes import BoxGrid
+from gpu_afem.mesh.grid import Grid, Roots
 from gpu_afem.mesh.labelling import bisection_order, reordered
 from gpu_afem.mesh.overlay import overlay
 from gpu_afem.mesh.refinement import PrecisionLimit
-from gpu_afem.mesh.rules import check_rule
-from gpu_afem.mesh.topology import all_facets, find_rows, find_twins
-from gpu_afem.mesh.validation import check_conformity, checked_arrays, checked_indices
+from gpu_afem.mesh.refining import check_applies, refine
+from gpu_afem.mesh.topology import find_rows, find_twins
+from gpu_afem.mesh.validation import (
+    check_conformity,
+    checked_arrays,
+    checked_indices,
+    checked_simplices,
+)
 
 Predicate = Callable[[np.ndarray], ArrayLike]
 
 
 class Mesh:
-    """A conforming mesh of intervals, triangles or tetrahedra.
+    """A conforming mesh of intervals, triangles, tetrahedra, quadrilaterals or hexahedra.
 
-    `points` has shape (n, d) and `cells` (m, d+1), counted from 0, in any orientation.
-    `boundaries` maps names to facets, as rows of d vertices; `materials` maps names to cells, as
+    `points` has shape (n, d) and `cells` (m, d+1), counted from 0, in any orientation; or
+    (m, 2^d), with the corners in the order of VTK and Gmsh.
+    `boundaries` maps names to facets, as rows of vertices; `materials` maps names to cells, as
     rows of vertices, cell numbers or a mask. Groups may overlap, and facets may lie inside.
 
-    Cells keep their order. Unused points are dropped, and the vertices within a cell are
-    reordered for bisection.
+    Cells keep their order. Unused points are dropped, and the vertices within a simplex are
+    reordered for bisection. Refined quadrilaterals and hexahedra have hanging nodes.
 
     >>> square = Mesh([[0, 0], [1, 0], [1, 1], [0, 1]], [[0, 1, 2], [0, 2, 3]])
     >>> square.with_boundary("left", lambda x: x[0] < 1e-12).refined()
@@ -48,18 +54,26 @@ class Mesh:
         materials: Mapping[str, ArrayLike] | None = None,
     ) -> None:
         points, cells = checked_arrays(points, cells)
-        twins = find_twins(points, cells)
-        check_conformity(points, cells, twins)
-        cells, twins = reordered(cells, twins, bisection_order(points, cells, twins))
-        facet_groups = _facet_groups(_named(boundaries, "boundaries"), cells, len(points))
-        cell_groups = {
-            name: _cell_numbers(members, cells, len(points), f'material "{name}"')
-            for name, members in _named(materials, "materials").items()
-        }
         used = np.bincount(cells.ravel(), minlength=len(points)) > 0
-        cells = (np.cumsum(used, dtype=np.int32) - 1)[cells]
-        roots = Roots(cells, twins, np.zeros(len(cells), np.int16), facet_groups, cell_groups)
-        self._grid = Grid.unrefined(points[used], roots)
+        numbers = np.cumsum(used, dtype=np.int32) - 1
+        grid: Grid
+        if cells.shape[1] > points.shape[1] + 1:
+            grid = checked_boxes(points[used], numbers[cells])
+        else:
+            points = checked_simplices(points, cells)
+            twins = find_twins(points, cells)
+            check_conformity(points, cells, twins)
+            cells, twins = reordered(cells, twins, bisection_order(points, cells, twins))
+            roots = Roots(numbers[cells], twins, np.zeros(len(cells), np.int16), {}, {})
+            grid = Grid.unrefined(points[used], roots)
+        cells = np.flatnonzero(used)[grid.cells]  # groups come in the user's numbers
+        self._grid = grid.with_groups(
+            facet_groups=_facet_groups(_named(boundaries, "boundaries"), grid, cells, len(points)),
+            cell_groups={
+                name: _cell_numbers(members, cells, len(points), f'material "{name}"')
+                for name, members in _named(materials, "materials").items()
+            },
+        )
 
     @classmethod
     def _of(cls, grid: Grid) -> Mesh:
@@ -73,7 +87,7 @@ class Mesh:
 
     @property
     def cells(self) -> np.ndarray:
-        return self._grid.cells
+        return self._grid.listed_cells
 
     @property
     def dimension(self) -> int:
@@ -82,52 +96,54 @@ class Mesh:
     @property
     def volumes(self) -> np.ndarray:
         """The length, area or volume of each cell."""
-        return np.abs(signed_volumes(self.points, self.cells))
+        return self._grid.volumes()
 
     @cached_property
     def boundaries(self) -> dict[str, np.ndarray]:
-        """Name → facets, one row of d vertices each."""
+        """Name → facets, one row of vertices each."""
         grid = self._grid
         return {
-            name: facet_vertices(grid.cells, grid.facet_group(name))
-            for name in grid.roots.facet_groups
+            name: grid.facet_vertices(grid.facet_group(name)) for name in grid.roots.facet_groups
         }
 
     @cached_property
     def materials(self) -> dict[str, np.ndarray]:
-        """Name → cells, one row of d+1 vertices each."""
+        """Name → cells, one row of vertices each."""
         grid = self._grid
-        return {name: grid.cells[grid.cell_group(name)] for name in grid.roots.cell_groups}
+        return {name: self.cells[grid.cell_group(name)] for name in grid.roots.cell_groups}
 
     def with_boundary(self, name: str, where: Predicate) -> Mesh:
         """Name the boundary facets whose midpoints x, of shape (d, facets), satisfy `where`."""
         grid = self._grid.rerooted()
-        middles = grid.points[facet_vertices(grid.cells, grid.boundary_slots)].mean(axis=1)
+        middles = grid.points[grid.facet_vertices(grid.boundary_slots)].mean(axis=1)
         slots = grid.boundary_slots[_select(where, middles, f'boundary "{name}"', "boundary facet")]
         groups = {**grid.roots.facet_groups, str(name): slots}
-        return Mesh._of(replace(grid, roots=replace(grid.roots, facet_groups=groups)))
+        return Mesh._of(grid.with_groups(facet_groups=groups))
 
     def with_material(self, name: str, where: Predicate) -> Mesh:
         """Name the cells whose centroids x, of shape (d, cells), satisfy `where`."""
         grid = self._grid.rerooted()
         cells = _select(where, grid.points[grid.cells].mean(axis=1), f'material "{name}"', "cell")
         groups = {**grid.roots.cell_groups, str(name): cells}
-        return Mesh._of(replace(grid, roots=replace(grid.roots, cell_groups=groups)))
+        return Mesh._of(grid.with_groups(cell_groups=groups))
 
     def refined(self, marked: ArrayLike | None = None, refinement: str = "bisec3") -> Mesh:
-        """Bisect the `marked` cells (numbers or a mask; by default all), and as few others as
-        conformity needs. Old points keep their numbers, and groups are inherited."""
-        check_rule(refinement)
+        """Refine the `marked` cells (numbers or a mask; by default all), and as few others as
+        conformity, or one hanging node to an edge, needs. Old points keep their numbers, and
+        groups are inherited."""
+        check_applies(refinement, self._grid)
         mask = np.full(len(self.cells), marked is None)
         if marked is not None:
             mask[_cell_numbers(marked, self.cells, len(self.points), "marked cells")] = True
         try:
-            return Mesh._of(bisect(self._grid, mask, refinement).fine)
+            return Mesh._of(refine(self._grid, mask, refinement).fine)
         except PrecisionLimit as limit:
             raise InputError(f"cannot refine: {limit}") from None
 
     def overlay(self, other: Mesh) -> Mesh:
         """The coarsest mesh that refines both this and `other`, two refinements of one mesh."""
+        if any(isinstance(mesh._grid, BoxGrid) for mesh in (self, other)):
+            raise InputError("overlay needs intervals, triangles or tetrahedra")
         return Mesh._of(overlay(self._grid, other._grid))
 
     def _repr_png_(self) -> bytes:
@@ -136,8 +152,7 @@ class Mesh:
         return as_png(lambda figure: draw_mesh(self, figure))
 
     def __repr__(self) -> str:
-        kind = ("intervals", "triangles", "tetrahedra")[self.dimension - 1]
-        roots = self._grid.roots
+        kind, roots = self._grid.kind, self._grid.roots
         groups = {"boundaries": roots.facet_groups, "materials": roots.cell_groups}
         named = "".join(f"; {what}: {', '.join(names)}" for what, names in groups.items() if names)
         return f"<Mesh: {len(self.cells):,} {kind}, {len(self.points):,} points{named}>"
@@ -149,13 +164,15 @@ def _named(groups: Mapping[str, Any] | None, what: str) -> dict[str, Any]:
     return {str(name): members for name, members in (groups or {}).items()}
 
 
-def _facet_groups(groups: dict[str, Any], cells: np.ndarray, points: int) -> dict[str, np.ndarray]:
-    dimension = cells.shape[1] - 1
-    table = all_facets(cells) if groups else cells
+def _facet_groups(
+    groups: dict[str, Any], grid: Grid, cells: np.ndarray, points: int
+) -> dict[str, np.ndarray]:
+    width = grid.facet_corners.shape[1]
+    table = np.sort(cells[:, grid.facet_corners].reshape(-1, width), axis=1) if groups else cells
     slots = {}
     for name, members in groups.items():
         rows = checked_indices(members, points, f'boundary "{name}"', "point")
-        rows = rows.reshape(-1, dimension) if rows.size == 0 or dimension == 1 else rows
+        rows = rows.reshape(-1, width) if rows.size == 0 or width == 1 else rows
         slots[name] = _places(rows, table, points, f'boundary "{name}"', "facet")
     return slots
 

@@ -23,7 +23,7 @@ class Refinement:
 
     fine: Grid
     child_starts: np.ndarray  # (coarse cells + 1,) int32: the first descendant of each
-    parents: np.ndarray  # (new vertices, 2) int32: the ends of the edge that each one halved
+    parents: np.ndarray  # (new vertices, 2) int32: the edge that each halved; of simplices only
 
 
 class FineCells:

@@ -17,7 +17,7 @@ _SIZES = (1e-50, 1e50)  # cubes of lengths and squares of curvatures must fit fl
 
 
 def checked_arrays(points: Any, cells: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Points (n, d) as float64 and cells (m, d+1) as int32, each cell sound by itself."""
+    """Points (n, d) as float64 and cells (m, corners) as int32."""
     points = _real_array(points, "points").astype(float)
     points = points[:, None] if points.ndim == 1 else points
     if points.ndim != 2 or not 1 <= points.shape[1] <= 3:
@@ -27,19 +27,30 @@ def checked_arrays(points: Any, cells: Any) -> tuple[np.ndarray, np.ndarray]:
     cells = checked_indices(cells, len(points), "cells", "point")
     if cells.size == 0:
         raise InputError("the mesh has no cells")
-    if cells.ndim != 2 or not 2 <= cells.shape[1] <= points.shape[1] + 1:
+    d = points.shape[1]
+    if cells.ndim != 2 or not (2 <= cells.shape[1] <= d + 1 or cells.shape[1] == 2**d):
+        boxes = f", or (m, {2**d}) for {('quadrilaterals', 'hexahedra')[d - 2]}" * (d > 1)
         raise InputError(
-            f"cells must have shape (m, {points.shape[1] + 1}) for points of shape "
-            f"{points.shape}, not {cells.shape}; cells are intervals, triangles or tetrahedra"
+            f"cells must have shape (m, {d + 1}){boxes}, for points of shape {points.shape}, "
+            f"not {cells.shape}"
         )
-    points = _flattened(points, cells)
+    return points, cells
+
+
+def checked_simplices(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """The points in the dimension of the cells, if each cell is sound by itself."""
+    points = flattened(points, cells, cells.shape[1] - 1)
     _check_shapes(points, cells)
+    check_distinct(cells)
+    return points
+
+
+def check_distinct(cells: np.ndarray) -> None:
     keys = row_keys(np.sort(cells, axis=1))
     order = np.argsort(keys, kind="stable")
     if len(twice := np.flatnonzero(np.diff(keys[order]) == 0)):
         first, second = order[twice[0] : twice[0] + 2]
         raise InputError(f"cells {first} and {second} are duplicates: {cells[first].tolist()}")
-    return points, cells
 
 
 def checked_indices(values: Any, count: int, what: str, target: str) -> np.ndarray:
@@ -76,9 +87,8 @@ def _real_array(values: Any, what: str) -> np.ndarray:
     return array
 
 
-def _flattened(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+def flattened(points: np.ndarray, cells: np.ndarray, dimension: int) -> np.ndarray:
     """Drop the constant z (and y) that files add to a mesh of lower dimension."""
-    dimension = cells.shape[1] - 1
     if dimension < points.shape[1]:
         extent = np.ptp(points[cells.ravel()], axis=0)
         if extent[dimension:].max() > 1e-12 * extent.max():
@@ -90,14 +100,19 @@ def _flattened(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(points[:, :dimension])
 
 
-def _check_shapes(points: np.ndarray, cells: np.ndarray) -> None:
-    dimension = points.shape[1]
+def check_range(points: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each cell's largest coordinate and its size, if float64 can compute with them."""
     reach = np.abs(points).max(axis=1)[cells].max(axis=1)
     if reach.max() > _SIZES[1]:
         raise InputError(f"coordinates reach {reach.max():g}; rescale to below {_SIZES[1]:g}")
     size = np.abs(points[cells[:, 1:]] - points[cells[:, :1]]).max(axis=(1, 2))
     if 0 < size.max() < _SIZES[0]:
         raise InputError(f"cells measure {size.max():g}; rescale to above {_SIZES[0]:g}")
+    return reach, size
+
+
+def _check_shapes(points: np.ndarray, cells: np.ndarray) -> None:
+    dimension, (reach, size) = points.shape[1], check_range(points, cells)
     # A height within the rounding of the coordinates is no height at all.
     least = 8 * _EPSILON * np.maximum(reach, size) * size ** (dimension - 1)
     flat = np.abs(signed_volumes(points, cells)) * math.factorial(dimension) <= least
@@ -114,7 +129,8 @@ def check_conformity(points: np.ndarray, cells: np.ndarray, twins: np.ndarray) -
     """Refuse neighbours that overlap, and cells that touch without sharing a whole facet."""
     _check_folds(points, cells, twins)
     if points.shape[1] > 1:
-        _check_contacts(points, cells, np.flatnonzero(twins < 0))
+        slots = np.flatnonzero(twins < 0)
+        check_contacts(points, cells, slots, slots // cells.shape[1])
 
 
 def _check_folds(points: np.ndarray, cells: np.ndarray, twins: np.ndarray) -> None:
@@ -132,8 +148,10 @@ def _check_folds(points: np.ndarray, cells: np.ndarray, twins: np.ndarray) -> No
         )
 
 
-def _check_contacts(points: np.ndarray, cells: np.ndarray, slots: np.ndarray) -> None:
-    """Boundary facets may lie on each other only along a slit.
+def check_contacts(
+    points: np.ndarray, cells: np.ndarray, slots: np.ndarray, owners: np.ndarray
+) -> None:
+    """Boundary facets may lie on each other only along a slit. `owners` are the user's cells.
 
     A slit is told from hanging nodes by its doubled vertices: distinct points at one place.
     """
@@ -143,7 +161,7 @@ def _check_contacts(points: np.ndarray, cells: np.ndarray, slots: np.ndarray) ->
     middles = corners.mean(axis=1)
     radii = np.linalg.norm(corners - middles[:, None], axis=2).max(axis=1)
     host, guest = _within(middles, radii)
-    host, guest = (a[cell[host] != cell[guest]] for a in (host, guest))
+    host, guest = (a[owners[host] != owners[guest]] for a in (host, guest))
 
     def coordinates(owner: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Of x in the owner's cell: the smallest, and the one that is zero on its facet."""
@@ -166,7 +184,7 @@ def _check_contacts(points: np.ndarray, cells: np.ndarray, slots: np.ndarray) ->
     if len(faulty):
         one, other = host[faulty[0]], guest[faulty[0]]
         raise InputError(
-            f"the mesh is not conforming: cells {cell[one]} and {cell[other]} touch at "
+            f"the mesh is not conforming: cells {owners[one]} and {owners[other]} touch at "
             f"{place(middles[other])} without sharing a facet (a hanging node, or facets that do "
             f"not match); {len(np.union1d(host[faulty], guest[faulty]))} facets are affected"
         )

@@ -1,4 +1,4 @@
-"""The three panels of a result: mesh, solution, convergence."""
+"""The panels of a result: mesh, solution, the pressure of a flow, and convergence."""
 
 from __future__ import annotations
 
@@ -16,15 +16,15 @@ from matplotlib.ticker import LogFormatter
 from gpu_afem.errors import InputError
 from gpu_afem.history import observed_rate
 from gpu_afem.mesh import Mesh
-from gpu_afem.mesh.grid import signed_volumes
+from gpu_afem.plot.fields import aspect_of, draw_pressure, draw_solution, show
 from gpu_afem.plot.raster import Raster, rasterise
 from gpu_afem.result import Result
 
 
 def draw(result: Result, figure: Figure, z: float | None = None) -> Figure:
-    figure.set_size_inches(14, 4.4)
+    figure.set_size_inches((12, 8) if result.pressure else (14, 4.4))
     figure.set_layout_engine("constrained")
-    left, middle, right = figure.subplots(1, 3)
+    left, middle, right, *more = figure.subplots(*(2, 2) if result.pressure else (1, 3)).flat
     mesh, plane = result.mesh, ""
     if mesh.dimension == 1:
         _curves(left, middle, result)
@@ -35,7 +35,10 @@ def draw(result: Result, figure: Figure, z: float | None = None) -> Figure:
         if (raster.cells < 0).all():
             raise InputError(f"the picture shows no cell{plane}")
         _mesh(left, result, raster)
-        _solution(middle, result, raster)
+        draw_solution(middle, result._solution.fields, raster)
+        for axes in more:
+            draw_pressure(axes, result.pressure, raster)
+            axes.set_title(f"pressure{plane}")
     left.set_title(f"mesh: {len(mesh.cells):,} cells{plane}")
     middle.set_title(f"solution of degree {result.u.degree}{plane}")
     _convergence(right, result)
@@ -62,7 +65,7 @@ def draw_mesh(mesh: Mesh, figure: Figure) -> Figure:
         vmin=-0.5,
         vmax=8.5,
         interpolation="nearest",
-        aspect=_aspect(raster),
+        aspect=aspect_of(raster),
     )
     _edges(axes, _sizes(mesh, raster), raster)
     for number, name in enumerate(mesh.materials):
@@ -101,7 +104,7 @@ def _curves(left: Axes, middle: Axes, result: Result) -> None:
 
 def _mesh(axes: Axes, result: Result, raster: Raster) -> None:
     sizes = _sizes(result.mesh, raster)
-    _show(
+    show(
         axes,
         sizes,
         raster,
@@ -114,7 +117,7 @@ def _mesh(axes: Axes, result: Result, raster: Raster) -> None:
 
 def _sizes(mesh: Mesh, raster: Raster) -> Any:
     seen, which = np.unique(raster.cells, return_inverse=True)
-    sizes = np.abs(signed_volumes(mesh.points, mesh.cells[seen])) ** (1 / mesh.dimension)
+    sizes = mesh._grid.volumes(seen) ** (1 / mesh.dimension)
     return np.ma.masked_where(raster.cells < 0, sizes[which].reshape(raster.cells.shape))
 
 
@@ -125,29 +128,6 @@ def _edges(axes: Axes, sizes: Any, raster: Raster) -> None:
     ink = np.zeros((*cells.shape, 4))
     ink[..., 3] = is_edge * np.clip(sizes.filled(np.inf) / raster.pixel / 8 - 0.3, 0, 0.9)
     axes.imshow(ink, origin="lower", extent=raster.extent, aspect=axes.get_aspect())
-
-
-def _solution(axes: Axes, result: Result, raster: Raster) -> None:
-    inside = raster.cells >= 0
-    image = np.ma.masked_array(np.zeros(inside.shape), ~inside)
-    image[inside] = result.u._values(raster.cells[inside], raster.coordinates[inside])
-    _show(axes, image, raster, "u", cmap="viridis")
-
-
-def _aspect(raster: Raster) -> Any:
-    """True shapes, unless the domain would shrink to a line."""
-    width, height = np.diff(raster.extent)[::2]
-    return "equal" if 1 / 8 <= width / height <= 8 else "auto"
-
-
-def _show(axes: Axes, image: np.ndarray, raster: Raster, label: str, **style: Any) -> None:
-    width, height = np.diff(raster.extent)[::2]
-    shown = axes.imshow(
-        image, origin="lower", extent=raster.extent, aspect=_aspect(raster), **style
-    )
-    side: Any = "bottom" if width > 1.6 * height else "right"
-    axes.figure.colorbar(shown, ax=axes, label=label, shrink=0.85, location=side)
-    axes.set(xlabel="x", ylabel="y")
 
 
 def _convergence(axes: Axes, result: Result) -> None:
@@ -162,7 +142,7 @@ def _convergence(axes: Axes, result: Result) -> None:
             axes.loglog(history["dofs"][known], history[column][known], style, ms=3, label=label)
     if not axes.lines:
         return
-    rate, dofs = result.u.degree / result.mesh.dimension, np.asarray(axes.lines[0].get_xdata())
+    rate, dofs = result._degree / result.mesh.dimension, np.asarray(axes.lines[0].get_xdata())
     guide = 2 * np.asarray(axes.lines[0].get_ydata())[-1] * (dofs / dofs[-1]) ** -rate
     late = dofs >= np.sqrt(dofs[-1])
     axes.loglog(dofs[late], guide[late], "k:", label=f"optimal rate {rate:.2f}")

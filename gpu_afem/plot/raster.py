@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
 
 from gpu_afem.backend.vectors import ranges
 from gpu_afem.mesh import Mesh
+from gpu_afem.mesh.boxes import BoxGrid
 from gpu_afem.spaces.geometry import batches, simplices
 
 _PIXELS = 800
@@ -16,28 +18,43 @@ _SLACK = 1e-7  # a pixel on a facet belongs to both cells, not to neither
 
 class Raster(NamedTuple):
     cells: np.ndarray  # (rows, columns): the cell at each pixel's centre, or -1
-    coordinates: np.ndarray  # (rows, columns, d+1): barycentric
+    coordinates: np.ndarray  # (rows, columns, corners): their weights; roughly, in a skew box
     extent: tuple[float, float, float, float]
     pixel: float  # its larger side
 
 
 def rasterise(mesh: Mesh, z: float | None) -> Raster:
-    """A 2D mesh, or the plane at height z of a 3D one. Each cell fills a run of each pixel row."""
-    low, span = mesh.points.min(axis=0)[:2], np.ptp(mesh.points, axis=0)[:2]
+    """A 2D mesh, or the plane at height z of a 3D one."""
+    grid = mesh._grid
+    if not isinstance(grid, BoxGrid):
+        return _of_simplices(grid.points, grid.cells, z)
+    paths = np.array(list(itertools.permutations(1 << np.arange(grid.dimension))))
+    pieces = np.column_stack([0 * paths[:, 0], paths.cumsum(axis=1)])  # around the diagonal
+    heights = grid.points[:, -1][grid.cells] - (z or 0)
+    is_cut = (heights.min(axis=1) <= 0) & (heights.max(axis=1) >= 0) | (z is None)
+    cut = np.flatnonzero(is_cut)
+    found = _of_simplices(grid.points, grid.cells[cut][:, pieces].reshape(-1, pieces.shape[1]), z)
+    cells, piece = np.divmod(found.cells, len(pieces))
+    weights = np.zeros((*cells.shape, grid.cells.shape[1]))
+    np.put_along_axis(weights, pieces[piece], found.coordinates, axis=2)
+    return found._replace(cells=np.append(cut, -1)[cells], coordinates=weights)
+
+
+def _of_simplices(points: np.ndarray, rows: np.ndarray, z: float | None) -> Raster:
+    """Each one fills a run of each pixel row."""
+    low, span = points.min(axis=0)[:2], np.ptp(points, axis=0)[:2]
     shape = np.maximum(np.rint(_PIXELS * span / span.max()), _PIXELS // 8).astype(int)
     step = span / shape
-    points = mesh.points - np.append(low + step / 2, [] if z is None else z)
+    points = points - np.append(low + step / 2, [] if z is None else z)
     points[:, :2] /= step  # the pixels' centres are now whole numbers, in the plane z = 0
-    cells, coordinates = np.full(shape[::-1], -1), np.zeros((*shape[::-1], mesh.dimension + 1))
-    for batch in batches(len(mesh.cells), 1, budget=1 << 16):
-        corners = points[mesh.cells[batch].T]
+    cells, coordinates = np.full(shape[::-1], -1), np.zeros((*shape[::-1], rows.shape[1]))
+    for batch in batches(len(rows), 1, budget=1 << 16):
+        corners = points[rows[batch].T]
         first, last = np.ceil(corners.min(axis=0)), np.floor(corners.max(axis=0))
         seen = np.flatnonzero((first <= last).all(axis=1) & (first * last <= 0)[:, 2:].all(axis=1))
-        slopes = simplices(points, mesh.cells[batch][seen])[1]
+        slopes = simplices(points, rows[batch][seen])[1]
         slopes = np.concatenate([-slopes.sum(axis=1, keepdims=True), slopes], axis=1)
-        at_origin = np.eye(mesh.dimension + 1)[0] - np.einsum(
-            "cix,cx->ci", slopes, corners[0, seen]
-        )
+        at_origin = np.eye(rows.shape[1])[0] - np.einsum("cix,cx->ci", slopes, corners[0, seen])
 
         cell, row = _runs(first[seen, 1], last[seen, 1])
         start, slope = at_origin[cell] + row[:, None] * slopes[cell, :, 1], slopes[cell, :, 0]

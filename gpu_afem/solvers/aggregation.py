@@ -67,8 +67,7 @@ class AlgebraicMultigrid:
         return x
 
     def _upload(self, matrix: Any) -> SparseRows:
-        rows = matrix.tocsr()
-        return SparseRows.upload(self._backend, rows.indptr, rows.indices, rows.data)
+        return SparseRows.of(self._backend, matrix)
 
 
 def _smoothed_aggregation(matrix: Any) -> Any:

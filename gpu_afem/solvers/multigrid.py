@@ -12,11 +12,14 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable
+from typing import Protocol
 
 import numpy as np
 
+from gpu_afem.assembly.operator import Operator
 from gpu_afem.assembly.system import System
-from gpu_afem.backend import Array
+from gpu_afem.backend import Array, Backend
+from gpu_afem.backend.vectors import SparseRows
 from gpu_afem.solvers.aggregation import AlgebraicMultigrid
 from gpu_afem.solvers.coarse import DENSE_UP_TO, DenseSolver
 from gpu_afem.solvers.levels import Level
@@ -28,6 +31,11 @@ _RESTART_UP_TO = 200  # vertices: a dense inverse costs less than the launches o
 CoarseSolver = DenseSolver | AlgebraicMultigrid
 Cycle = Callable[[Array, Array], None]
 """(r, z): write into z an approximation of A⁻¹r."""
+
+
+class Smoother(Protocol):
+    def smooth(self, residual: Array, z: Array) -> None:
+        """Add to z a correction for this residual, by a symmetric map."""
 
 
 class Hierarchy:
@@ -55,7 +63,10 @@ class Hierarchy:
         """Add the system's level, and return the cycle for it."""
         self.add(system)
         linear = _linear_cycle(system, self._coarse, self._levels)
-        return linear if system.space.element.degree == 1 else _high_order_cycle(system, linear)
+        if system.space.element.degree == 1:
+            return linear
+        correct = leading(system.backend, system.space.vertex_count, linear)
+        return smoothed(system, PatchSmoother.of(system), correct)
 
 
 def _coarse_solver(system: System) -> CoarseSolver:
@@ -63,9 +74,14 @@ def _coarse_solver(system: System) -> CoarseSolver:
     rows = linear_rows(system, np.arange(size, dtype=np.int32))[1]
     if system.floating:
         rows.values[:1] *= 2  # a spring at one vertex, which a balanced load leaves slack
-    if size <= DENSE_UP_TO:
-        return DenseSolver(system.backend, rows, system.free[:size])
-    return AlgebraicMultigrid(system.backend, rows, system.host_free[:size])
+    return algebraic_solver(system.backend, rows, system.host_free[:size])
+
+
+def algebraic_solver(backend: Backend, rows: SparseRows, is_free: np.ndarray) -> CoarseSolver:
+    """For a matrix like the Laplacian's."""
+    if len(is_free) <= DENSE_UP_TO:
+        return DenseSolver(backend, rows, backend.to_device(is_free))
+    return AlgebraicMultigrid(backend, rows, is_free)
 
 
 def _linear_cycle(system: System, coarse: CoarseSolver, levels: list[Level]) -> Cycle:
@@ -84,16 +100,25 @@ def _linear_cycle(system: System, coarse: CoarseSolver, levels: list[Level]) -> 
     return cycle
 
 
-def _high_order_cycle(system: System, linear: Cycle) -> Cycle:
-    xp, vertices = system.backend.xp, system.space.vertex_count
-    patches = PatchSmoother(system)
-    residual, correction = xp.empty(system.space.size), xp.empty(vertices)
+def smoothed(operator: Operator, smoother: Smoother, correct: Cycle) -> Cycle:
+    """Smooth, let `correct` add to z for the residual that is left, and smooth again."""
+    residual = operator.backend.xp.empty(operator.table.size)
 
     def cycle(r: Array, z: Array) -> None:
         z.fill(0.0)
-        patches.smooth(r, z)
-        linear(system.residual(z, r, out=residual)[:vertices], correction)
-        z[:vertices] += correction
-        patches.smooth(system.residual(z, r, out=residual), z)
+        smoother.smooth(r, z)
+        correct(operator.residual(z, r, out=residual), z)
+        smoother.smooth(operator.residual(z, r, out=residual), z)
 
     return cycle
+
+
+def leading(backend: Backend, size: int, cycle: Cycle) -> Cycle:
+    """The correction by a cycle for the first `size` unknowns, which span the lowest degree."""
+    correction = backend.xp.empty(size)
+
+    def correct(r: Array, z: Array) -> None:
+        cycle(r[:size], correction)
+        z[:size] += correction
+
+    return correct

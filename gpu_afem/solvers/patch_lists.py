@@ -13,12 +13,14 @@ import numpy as np
 
 from gpu_afem.backend.vectors import LANES, ranges
 from gpu_afem.mesh.compiled import compiled, constant
+from gpu_afem.mesh.topology import incidence
 from gpu_afem.spaces.lagrange import Lagrange
 from gpu_afem.spaces.space import Space
 
 LARGEST_PATCH = 256
 """A larger patch is cut into pieces that share its weight. That bounds the memory per unknown."""
 _WINDOW = 512  # patches are sorted by size only this far, so that neighbours stay together
+_PADDING = 2**15 - 1  # above every size
 u32 = np.uint32
 
 
@@ -49,11 +51,29 @@ def list_patches(space: Space, is_free: np.ndarray) -> PatchLists:
         places, sizes, met,
     )  # fmt: skip
 
-    pieces = -(-sizes[met] // LARGEST_PATCH)  # none, if the patch has no free node
+    return _bundled(owners, places, sizes, met, LARGEST_PATCH)
+
+
+def list_whole_patches(owners: np.ndarray, order: np.ndarray) -> PatchLists:
+    """`owners` (nodes, width) int32 has the vertices whose patches hold each node, padded with -1,
+    and `order` all vertices. No patch is cut."""
+    if owners.size >= 2**30:
+        raise MemoryError("the patches have outgrown 32-bit indices")
+    starts, slots = incidence(owners + 1, len(order) + 1)
+    sizes, ranks = np.diff(starts), np.empty(owners.shape, np.int32)
+    ranks.ravel()[slots] = np.arange(len(slots), dtype=np.int32) - np.repeat(starts[:-1], sizes)
+    if sizes[1:].max() >= _PADDING:
+        raise MemoryError("a vertex patch is too large to factorise")
+    return _bundled(owners, ranks, sizes[1:], order, _PADDING)
+
+
+def _bundled(
+    owners: np.ndarray, places: np.ndarray, sizes: np.ndarray, met: np.ndarray, largest: int
+) -> PatchLists:
+    """`places` has each node's rank in its patches, and is overwritten."""
+    pieces = -(-sizes[met] // largest)  # none, if the patch has no free node
     centres = np.repeat(met, pieces)
-    rows = np.minimum(
-        sizes[centres] - ranges(np.zeros_like(pieces), pieces) * LARGEST_PATCH, LARGEST_PATCH
-    )
+    rows = np.minimum(sizes[centres] - ranges(np.zeros_like(pieces), pieces) * largest, largest)
     order = windowed_order(rows)
     padded = np.append(order, np.repeat(order[-1:], -len(order) % LANES))  # spare lanes stay empty
     heights = functools.reduce(np.maximum, rows[padded].reshape(-1, LANES).T).astype(np.int64)
@@ -62,10 +82,12 @@ def list_patches(space: Space, is_free: np.ndarray) -> PatchLists:
 
     first_place = np.empty(len(order), np.int32)
     first_place[order] = (starts[:-1, None] + np.arange(LANES)).ravel()[: len(order)]
-    first_piece = np.empty(space.vertex_count, np.int32)
+    first_piece = np.empty(len(sizes), np.int32)
     first_piece[met] = np.cumsum(pieces) - pieces
     members = np.full(starts[-1], -1, np.int32)
-    _place_nodes(constant(width), owners, first_piece, first_place, places, members)
+    _place_nodes(
+        constant(owners.shape[1]), largest, owners, first_piece, first_place, places, members
+    )
     shares = 1 / np.repeat(pieces, pieces)[padded]
     return PatchLists(starts, offsets, members, places, centres[padded], shares)
 
@@ -80,7 +102,7 @@ def _supports(element: Lagrange) -> np.ndarray:
 
 def windowed_order(sizes: np.ndarray) -> np.ndarray:
     """A stable sort within each window. NumPy sorts 16-bit keys by radix, in linear time."""
-    keys = np.full(-(-len(sizes) // _WINDOW) * _WINDOW, LARGEST_PATCH + 1, np.int16)
+    keys = np.full(-(-len(sizes) // _WINDOW) * _WINDOW, _PADDING, np.int16)
     keys[: len(sizes)] = sizes
     order = np.argsort(keys.reshape(-1, _WINDOW), axis=1, kind="stable")
     return (order + np.arange(0, len(keys), _WINDOW)[:, None]).ravel()[: len(sizes)]
@@ -116,15 +138,17 @@ def _rank_nodes(
 
 @compiled
 def _place_nodes(
-    width: tuple[int, ...], owners: np.ndarray, first_piece: np.ndarray, first_place: np.ndarray,
-    places: np.ndarray, members: np.ndarray,
+    width: tuple[int, ...], largest: int, owners: np.ndarray, first_piece: np.ndarray,
+    first_place: np.ndarray, places: np.ndarray, members: np.ndarray,
 ) -> None:  # fmt: skip
     """`places` holds the ranks on entry."""
     for dof in range(len(owners)):
         for k in range(len(width)):
             place = len(members)
             if owners[dof, k] >= 0:
-                piece, row = divmod(u32(places[dof, k]), u32(LARGEST_PATCH))
+                piece, row = u32(0), u32(places[dof, k])
+                if row >= largest:  # rarely, so that the division is spared
+                    piece, row = divmod(row, u32(largest))
                 place = first_place[u32(first_piece[u32(owners[dof, k])] + piece)] + row * LANES
                 members[u32(place)] = dof
             places[dof, k] = place

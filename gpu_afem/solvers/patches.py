@@ -11,31 +11,40 @@ from collections.abc import Iterator
 import numpy as np
 
 from gpu_afem.assembly.matrices import expanded
+from gpu_afem.assembly.operator import Operator
 from gpu_afem.assembly.system import System
 from gpu_afem.backend import Array, heavy_kernel, kernel
 from gpu_afem.backend.vectors import LANES, ranges
-from gpu_afem.solvers.patch_lists import list_patches
+from gpu_afem.solvers.patch_lists import PatchLists, list_patches
 from gpu_afem.spaces.geometry import batches
 
 _DAMPING = 1.6
 
 
 class PatchSmoother:
-    def __init__(self, system: System) -> None:
-        self._backend = backend = system.backend
-        space, element = system.space, system.space.element
-        lists = list_patches(space, system.host_free)
+    def __init__(
+        self, operator: Operator, lists: PatchLists, stars: tuple[Array, Array],
+        star_nodes: np.ndarray,
+    ) -> None:  # fmt: skip
+        """`stars` lists cell × nodes + corner around each vertex, and `star_nodes` the local nodes
+        that may be in the patch of each corner."""
+        self._backend = backend = operator.backend
         starts, offsets, members, self._places, centres, shares = map(backend.to_device, lists)
         self._bundles = starts, offsets, members
         self._packed = backend.xp.empty(int(lists.offsets[-1]))
         self._solutions = backend.xp.zeros(len(members) + 1)  # the last stays zero, for padding
         backend.run(
             factorise_patches, len(starts) - 1, starts, offsets, self._places, centres,
-            shares * (_DAMPING / (element.dimension + 1)), space.device.starts, space.device.slots,
-            backend.to_device(element.star_nodes), space.device.dofs, *system.matrices.arguments,
-            self._packed, S=element.star_nodes.shape[1], W=self._places.shape[1],
-            **system.matrices.constants,
+            shares * (_DAMPING / len(star_nodes)), *stars, backend.to_device(star_nodes),
+            operator.table.lists.dofs, *operator.matrices.arguments, self._packed,
+            S=star_nodes.shape[1], W=self._places.shape[1], **operator.matrices.constants,
         )  # fmt: skip
+
+    @classmethod
+    def of(cls, system: System) -> PatchSmoother:
+        space = system.space
+        stars = space.device.starts, space.device.slots
+        return cls(system, list_patches(space, system.host_free), stars, space.element.star_nodes)
 
     def smooth(self, residual: Array, z: Array) -> None:
         """Add the patch solutions for this residual to z."""

@@ -5,12 +5,25 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
+from gpu_afem.assembly.flow import FlowSystem
+from gpu_afem.assembly.hdiv import HdivSystem
+from gpu_afem.assembly.nonconforming import FacetSystem, MixedSystem
 from gpu_afem.assembly.protocol import DiscreteSystem
 from gpu_afem.assembly.system import System
+from gpu_afem.assembly.tensor import TensorSystem
+from gpu_afem.solvers.auxiliary import AuxiliaryHierarchy
+from gpu_afem.solvers.flow import FlowBlocks
+from gpu_afem.solvers.hdiv import HdivHierarchy
 from gpu_afem.solvers.multigrid import Cycle, Hierarchy
+from gpu_afem.solvers.tensor import TensorHierarchy
 
 _HIERARCHIES: dict[type, Callable[[], Any]] = {
     System: Hierarchy,
+    FacetSystem: AuxiliaryHierarchy,
+    MixedSystem: AuxiliaryHierarchy,
+    TensorSystem: TensorHierarchy,
+    HdivSystem: HdivHierarchy,
+    FlowSystem: FlowBlocks,
 }
 
 

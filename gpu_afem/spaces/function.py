@@ -21,6 +21,8 @@ from gpu_afem.spaces.space import Space
 class Function:
     """A continuous piecewise polynomial. Its coefficients leave the device on first use."""
 
+    is_vector = False
+
     def __init__(
         self, grid: Grid, element: Lagrange, dofs: np.ndarray, backend: Backend, coefficients: Array
     ) -> None:

@@ -14,17 +14,17 @@ template <int D> KERNEL cell_gradients(Index cell, In<double> points, In<int> ce
   }
 }
 
-// out[x][item][q]: coordinate x of quadrature point q in the chosen cells.
-template <int D, int Q>
+// out[x][item][q]: coordinate x of quadrature point q in the chosen cells, of V corners each.
+template <int D, int V, int Q>
 KERNEL map_points(Index item, Index items, In<int> chosen, In<double> points, In<int> cells,
                   In<double> barycentric, Out<double> out) {
-  const int* vertex = cells + Index(chosen[item]) * (D + 1);
+  const int* vertex = cells + Index(chosen[item]) * V;
   UNROLL for (int x = 0; x < D; ++x) {
-    double corner[D + 1];
-    UNROLL for (int i = 0; i <= D; ++i) corner[i] = points[Index(vertex[i]) * D + x];
+    double corner[V];
+    UNROLL for (int i = 0; i < V; ++i) corner[i] = points[Index(vertex[i]) * D + x];
     NO_UNROLL for (int q = 0; q < Q; ++q) {
       double step = 0;
-      UNROLL for (int i = 1; i <= D; ++i) step += barycentric[q * (D + 1) + i] * (corner[i] - corner[0]);
+      UNROLL for (int i = 1; i < V; ++i) step += barycentric[q * V + i] * (corner[i] - corner[0]);
       out[(x * items + item) * Q + q] = corner[0] + step;
     }
   }

@@ -53,7 +53,7 @@ def cell_gradients(count: int, points: Array, cells: Array, out: Array, *, D: in
 @kernel
 def map_points(
     count: int, items: int, chosen: Array, points: Array, cells: Array, barycentric: Array,
-    out: Array, *, D: int, Q: int,
+    out: Array, *, D: int, V: int, Q: int,
 ) -> None:  # fmt: skip
     corners = points[cells[chosen]].transpose(2, 0, 1)
     out[:] = corners[..., :1] + (corners[..., 1:] - corners[..., :1]) @ barycentric[:, 1:].T

@@ -47,6 +47,11 @@ class Lagrange:
         derivatives[:, :, : d + 1] = np.column_stack([-np.ones(d), np.eye(d)])
         return values, derivatives
 
+    def tables(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`tabulate` at Cartesian points, in the layout that `Batch` takes."""
+        values, derivatives = self.tabulate(from_cartesian(points))
+        return values[None], derivatives.transpose(1, 0, 2)
+
     def number(self, indices: np.ndarray) -> np.ndarray:
         """The local numbers of the nodes with these rows of `indices`."""
         return (indices[:, None] == self.indices).all(axis=2).argmax(axis=1)

@@ -10,7 +10,7 @@ import numpy as np
 from gpu_afem.backend import Array, Backend
 from gpu_afem.mesh.grid import Grid, facet_corners
 from gpu_afem.spaces.geometry import cell_volumes
-from gpu_afem.spaces.lagrange import Lagrange
+from gpu_afem.spaces.lagrange import Lagrange, lagrange
 from gpu_afem.spaces.numbering import number_nodes
 from gpu_afem.spaces.reference import order_code
 from gpu_afem.spaces.table import BLOCK, Table
@@ -44,7 +44,7 @@ class MeshSpace(Table):
 
     def local(self, u: Array) -> Array:
         """(cells, nodes): the coefficients of each cell's own basis."""
-        return u[self.device.dofs]
+        return u.take(self.device.dofs)
 
     def constrain(self, matrices: Array = None, loads: Array = None) -> None:
         """Rewrite in place, from each cell's own basis to its `dofs`. Without hanging nodes the
@@ -81,3 +81,15 @@ class Space(MeshSpace):
         cells, facets = np.divmod(slots, d + 1)
         codes = order_code(self.grid.cells[cells[:, None], facet_corners(d)[facets]])
         return cells, self.element.facet_nodes[facets, codes]
+
+
+class TaylorHood(Space):
+    """The space of one component of a velocity, with the `pressure`'s of one degree less."""
+
+    def __init__(self, grid: Grid, degree: int, backend: Backend) -> None:
+        super().__init__(grid, lagrange(grid.dimension, degree), backend)
+        self.pressure = Space(grid, lagrange(grid.dimension, degree - 1), backend)
+
+    def split(self, v: Array) -> tuple[Array, Array]:
+        """Views of the velocity (d, nodes) and the pressure in a vector of both."""
+        return v[: -self.pressure.size].reshape(-1, self.size), v[-self.pressure.size :]

@@ -14,7 +14,7 @@ from gpu_afem.mesh.refinement import Refinement
 from gpu_afem.mesh.rules import Path, descendant
 from gpu_afem.spaces.geometry import batches
 from gpu_afem.spaces.lagrange import Lagrange
-from gpu_afem.spaces.space import Space
+from gpu_afem.spaces.space import MeshSpace, Space
 
 Descent = tuple[int, Path]  # the coarse cell's generation modulo d, and the way down
 u32 = np.uint32
@@ -35,9 +35,9 @@ class VertexTransfer:
     weights: Array
 
     @classmethod
-    def of(cls, coarse: Space, refinement: Refinement) -> VertexTransfer:
+    def of(cls, coarse: MeshSpace, refinement: Refinement) -> VertexTransfer:
         new, width = len(refinement.parents), refinement.fine.dimension + 1
-        old, to_device = coarse.vertex_count, coarse.backend.to_device
+        old, to_device = len(coarse.grid.points), coarse.backend.to_device
         sources, weights = np.empty((new, width), np.int32), np.empty((new, width))
         _resolve_parents(constant(width), old, refinement.parents, sources, weights)
         return cls(coarse.token, old, sources, to_device(sources), to_device(weights))
@@ -56,7 +56,7 @@ def prolong(
         return out
     parents, kinds, present = descents(coarse.grid, refinement)
     matrices = np.array([embedding(element, descent) for descent in present])
-    _fill_nodes(fine, old, parents, kinds, matrices, coarse.device.dofs, u, out)
+    fill_nodes(fine, old, parents, kinds, matrices, coarse.device.dofs, u, out)
     return out
 
 
@@ -65,12 +65,12 @@ def raise_degree(element: Lagrange, dofs: np.ndarray, u: Array, higher: Space) -
     matrix = higher.element.from_values @ element.tabulate(higher.element.nodes)[0]
     matrix[element.dimension + 1 :, : element.dimension + 1] = 0
     cells, out = np.arange(higher.cell_count, dtype=np.int32), higher.backend.xp.empty(higher.size)
-    _fill_nodes(higher, 0, cells, 0 * cells, matrix[None], higher.backend.to_device(dofs), u, out)
+    fill_nodes(higher, 0, cells, 0 * cells, matrix[None], higher.backend.to_device(dofs), u, out)
     return out
 
 
-def _fill_nodes(
-    space: Space, first: int, parents: np.ndarray, kinds: np.ndarray, matrices: np.ndarray,
+def fill_nodes(
+    space: MeshSpace, first: int, parents: np.ndarray, kinds: np.ndarray, matrices: np.ndarray,
     dofs: Array, u: Array, out: Array,
 ) -> None:  # fmt: skip
     """From `first` on, each node takes a row of its cell's matrix times u on that cell's parent."""

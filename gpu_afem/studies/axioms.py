@@ -20,6 +20,7 @@ from gpu_afem.errors import InputError
 from gpu_afem.estimators import Residual
 from gpu_afem.estimators.estimate import Estimate, Estimator
 from gpu_afem.mesh.bisection import bisect
+from gpu_afem.methods.conforming import Conforming
 from gpu_afem.problem import Problem
 from gpu_afem.settings import Settings
 from gpu_afem.solvers import Direct
@@ -69,6 +70,8 @@ def probe(problem: Problem, estimator: str | Estimator = "residual", **options: 
         raise InputError("the axioms are about Galerkin solutions, so probe takes no solver")
     options = {"max_dofs": 10_000, **options, "estimator": estimator}
     settings = Settings.of(options, problem)
+    if not isinstance(settings.method, Conforming):
+        raise InputError("probe needs Lagrange elements on intervals, triangles or tetrahedra")
     rows, coarse, marks = [], None, 0
     for fine in _levels(problem, options, settings):
         if coarse is not None:
@@ -107,9 +110,9 @@ def _levels(problem: Problem, options: dict[str, Any], settings: Settings) -> It
     solver, backend = Watched(), settings.backend
     for result in adapt(problem, **options, solver=solver):
         with backend.active():
-            squares = result._estimate.squares()
+            squares = result._estimate.squares_for(settings.marker, backend)
             marked = backend.to_host(settings.marker(squares, backend))
-        yield _Level(solver.system, result.u._on_device, result.indicators**2, marked)
+        yield _Level(solver.system, result._iterate, result.indicators**2, marked)
 
 
 def _compare(coarse: _Level, fine: _Level, settings: Settings) -> dict[str, float]:

@@ -151,21 +151,22 @@ def test_a_public_mesh_behaves_as_scikit_fem_found(expected):
         "MFEM": "MFEM",
     }
     cause = next((c for word, c in causes.items() if word in expected["expect"]), None)
-    if cause := cause or ("only intervals" if kinds.keys() <= {"quad", "hexahedron"} else None):
+    if cause:
         with pytest.raises(afem.InputError, match=cause):
             afem.read_mesh(path)
         return
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         mesh = afem.read_mesh(path)
-    assert len(caught) == any(kind == "quad" or kind[-1].isdigit() for kind in kinds)
-    assert len(mesh.cells) == sum(kinds.values()) + kinds.get("quad", 0)
+    split = kinds.get("quad", 0) * ("triangle" in kinds)
+    assert len(caught) == bool(split or any(kind[-1].isdigit() for kind in kinds))
+    assert len(mesh.cells) == sum(kinds.values()) + split
     assert len(mesh._grid.boundary_slots) == expected["boundary_facets"]
     assert mesh.volumes.sum() == pytest.approx(expected["measure"])
     for group in expected.get("groups", []):
         is_material = group["dim"] == mesh.dimension
         found = (mesh.materials if is_material else mesh.boundaries)[group["name"]]
-        assert len(found) == group["count"] + is_material * kinds.get("quad", 0)
+        assert len(found) == group["count"] + is_material * split
     if "p2_energy" in expected:
         result = afem.solve(afem.Problem(mesh, source=1), degree=2, max_levels=1, lam=1e-9)
         assert result.energy == pytest.approx(expected["p2_energy"], rel=1e-8)

@@ -24,7 +24,7 @@ OCTAHEDRON = [[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0], [0.5, 0.5, 1], [0.5, 0
         (POINTS, [[0, 1, 2], [0, 2, 3], [2, 1, 0]], "cells 0 and 2 are duplicates"),
         ([[0, 0], [1, np.nan], [0, 1]], [[0, 1, 2]], "point 1 .* NaN"),
         (POINTS, [], "no cells"),
-        (POINTS, [[0, 1, 2, 3]], r"shape \(m, 3\)"),
+        (POINTS, [[0, 1, 2, 3, 0]], r"shape \(m, 3\), or \(m, 4\)"),
         (POINTS, [[0, 1, 2], [0, 2]], "equal length"),
         ("square", CELLS, "real numbers"),
         (np.transpose(POINTS), CELLS, r"shape \(n, d\)"),

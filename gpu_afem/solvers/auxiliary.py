@@ -1,0 +1,51 @@
+"""Multigrid for unknowns on facets: smoothing, and the P1 multigrid of the same mesh.
+
+The facets' spaces are not nested, but each holds the continuous linear functions. Those take the
+smooth part of an error, and what is left is rough.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from gpu_afem.assembly.nonconforming import FacetSystem
+from gpu_afem.assembly.system import System
+from gpu_afem.backend import Array
+from gpu_afem.solvers.interpolation import Interpolation
+from gpu_afem.solvers.jacobi import Chebyshev
+from gpu_afem.solvers.multigrid import Cycle, Hierarchy, smoothed
+from gpu_afem.spaces.facets import facet_vertices_of
+from gpu_afem.spaces.lagrange import lagrange
+from gpu_afem.spaces.space import Space
+
+
+class AuxiliaryHierarchy:
+    def __init__(self) -> None:
+        self._linear = Hierarchy()
+
+    def add(self, system: FacetSystem) -> None:
+        self._linear.add(_linear_system(system))
+
+    def cycle(self, system: FacetSystem) -> Cycle:
+        backend, space, linear = (
+            system.backend,
+            system.space,
+            self._linear.cycle(_linear_system(system)),
+        )
+        vertices = facet_vertices_of(space, space.size)
+        weights = np.full(vertices.shape, 1 / vertices.shape[1])
+        means = Interpolation(backend, vertices, weights, len(space.grid.points))
+        correction = backend.xp.empty(means.size)
+
+        def correct(r: Array, z: Array) -> None:
+            linear(means.transposed(r), correction)
+            z[:] = means.times(correction, z)
+
+        return smoothed(system, Chebyshev(system, sweeps=2, lowest=0.2), correct)
+
+
+def _linear_system(system: FacetSystem) -> System:
+    grid = system.space.grid
+    space = Space(grid, lagrange(grid.dimension, 1), system.backend)
+    space.token = system.space.token  # which the next level's transfer will name
+    return System(system.equation.homogeneous(), space, system.transfer)

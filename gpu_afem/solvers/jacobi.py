@@ -1,0 +1,33 @@
+"""Smoothing by the sums of the rows' magnitudes. Those bound the matrix, on any mesh."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from gpu_afem.assembly.cellwise import row_sums
+from gpu_afem.assembly.operator import Operator
+from gpu_afem.backend import Array
+
+
+class Chebyshev:
+    """So many Jacobi sweeps, with the steps that best damp the scaled spectrum from `lowest` to 1.
+    Only the `chosen` nodes are smoothed, if a mask is given."""
+
+    def __init__(
+        self, operator: Operator, sweeps: int, lowest: float, chosen: Array = None
+    ) -> None:
+        xp, sums = operator.backend.xp, row_sums(operator)
+        is_smoothed = operator.free if chosen is None else operator.free & chosen
+        self._operator, self._weights = operator, is_smoothed / xp.where(is_smoothed, sums, 1.0)
+        angles = np.pi * (np.arange(sweeps) + 0.5) / sweeps
+        self._steps = (2 / (1 + lowest + (1 - lowest) * np.cos(angles))).tolist()
+        self._weights *= self._steps[0]
+
+    def smooth(self, residual: Array, z: Array) -> None:
+        correction = self._weights * residual
+        for step in self._steps[1:]:
+            left = self._operator.residual(correction, residual)
+            left *= self._weights
+            left *= step / self._steps[0]
+            correction += left
+        z += correction
