@@ -90,7 +90,10 @@ def box_arrays(dimension, seed, cells=2, jitter=0.2):
 
 def box_mesh(dimension, seed, rounds=0, **options):
     """That mesh with its sides named, and refined at random so many times."""
-    mesh, random = with_sides(afem.Mesh(*box_arrays(dimension, seed, **options))), np.random.default_rng(seed)
+    mesh, random = (
+        with_sides(afem.Mesh(*box_arrays(dimension, seed, **options))),
+        np.random.default_rng(seed),
+    )
     for _ in range(rounds):
         mesh = mesh.refined(random.integers(0, len(mesh.cells), 2))
     return mesh
