@@ -45,9 +45,7 @@ class ScalarSystem(StoredSystem):
         self.anchor = 0 if self.dofs == space.size and not np.any(bounds) else None
         self.matrices, self.loads = self._assemble()
         self.load = self.gather(self.loads)
-        if (
-            self.anchor is not None
-        ):  # what quadrature leaves of the data's mean comes off the source
+        if self.anchor is not None:  # what quadrature leaves of the data's mean comes off f
             self.load -= self._means() * total(self.backend, self.load[:constants])
 
     def part(self, which: Part) -> ScalarSystem:

@@ -32,12 +32,8 @@ class TensorProduct(CellwiseMethod):
 
     def solution(self, system: TensorSystem, u: Array, estimator: object) -> Solution:
         space, to_host = system.space, system.backend.to_host
-        dofs, hanging, kinds, constraints = (
-            space.dofs,
-            space.hanging,
-            space.kinds,
-            space.constraints,
-        )
+        dofs, hanging = space.dofs, space.hanging  # so that `local` does not keep the space alive
+        kinds, constraints = space.kinds, space.constraints
 
         def local() -> np.ndarray:
             found = to_host(u)[dofs]

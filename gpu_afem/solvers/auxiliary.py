@@ -1,7 +1,8 @@
 """Multigrid for unknowns on facets: smoothing, and the P1 multigrid of the same mesh.
 
 The facets' spaces are not nested, but each holds the continuous linear functions. Those take the
-smooth part of an error, and what is left is rough.
+smooth part of an error, and vertex patches the rest. Jacobi would not do: on flat tetrahedra it
+leaves ten times the steps.
 """
 
 from __future__ import annotations
@@ -11,9 +12,10 @@ import numpy as np
 from gpu_afem.assembly.nonconforming import FacetSystem
 from gpu_afem.assembly.system import System
 from gpu_afem.backend import Array
+from gpu_afem.solvers.facet_patches import facet_patches, one_per_facet
 from gpu_afem.solvers.interpolation import Interpolation
-from gpu_afem.solvers.jacobi import Chebyshev
 from gpu_afem.solvers.multigrid import Cycle, Hierarchy, smoothed
+from gpu_afem.solvers.patch_lists import LARGEST_PATCH
 from gpu_afem.spaces.facets import facet_vertices_of
 from gpu_afem.spaces.lagrange import lagrange
 from gpu_afem.spaces.space import Space
@@ -27,11 +29,8 @@ class AuxiliaryHierarchy:
         self._linear.add(_linear_system(system))
 
     def cycle(self, system: FacetSystem) -> Cycle:
-        backend, space, linear = (
-            system.backend,
-            system.space,
-            self._linear.cycle(_linear_system(system)),
-        )
+        backend, space = system.backend, system.space
+        linear = self._linear.cycle(_linear_system(system))
         vertices = facet_vertices_of(space, space.size)
         weights = np.full(vertices.shape, 1 / vertices.shape[1])
         means = Interpolation(backend, vertices, weights, len(space.grid.points))
@@ -41,7 +40,9 @@ class AuxiliaryHierarchy:
             linear(means.transposed(r), correction)
             z[:] = means.times(correction, z)
 
-        return smoothed(system, Chebyshev(system, sweeps=2, lowest=0.2), correct)
+        layout = one_per_facet(space.grid.dimension)
+        patches = facet_patches(system, layout, space.grid.cells, largest=LARGEST_PATCH)
+        return smoothed(system, patches, correct)
 
 
 def _linear_system(system: FacetSystem) -> System:

@@ -10,8 +10,6 @@ It puts s in the place of r_p. Then r·z = r_u·B r_u + s·M⁻¹s is a norm for
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
 
 from gpu_afem.assembly.flow import FlowSystem
@@ -20,6 +18,7 @@ from gpu_afem.assembly.operator import Operator
 from gpu_afem.backend import Array
 from gpu_afem.backend.vectors import LANES
 from gpu_afem.solvers.multigrid import Cycle, Hierarchy
+from gpu_afem.solvers.patches import PatchSmoother
 from gpu_afem.spaces.reference import quadrature
 
 
@@ -32,28 +31,28 @@ class FlowBlocks:
 
     def cycle(self, system: FlowSystem) -> Cycle:
         multigrid = self._velocity.cycle(system.velocity.part("definite"))
-        invert_mass = _inverse_mass(system)
+        patches = PatchSmoother.of(_pressure_mass(system))
 
         def cycle(r: Array, z: Array) -> None:
             (forces, defects), (u, p) = system.space.split(r), system.space.split(z)
             for x in range(len(u)):
                 multigrid(forces[x], u[x])
             defects[:] = system.constraint(u) - defects
-            p[:] = invert_mass(defects)
+            p.fill(0.0)
+            patches.smooth(defects, p)
 
         return cycle
 
 
-def _inverse_mass(system: FlowSystem) -> Callable[[Array], Array]:
-    """The cells share out a load by their masses, invert those, and average. That is exact for a
-    constant, and within a fixed factor of M⁻¹ on any mesh."""
-    backend, xp, space = system.backend, system.backend.xp, system.space.pressure
+def _pressure_mass(system: FlowSystem) -> Operator:
+    """Its patch solutions add up to M⁻¹ within a fixed factor, for any mesh and degree."""
+    backend, space = system.backend, system.space.pressure
     rule = quadrature(space.grid.dimension, 2 * space.element.degree)
     values = space.element.tabulate(rule.points)[0]
-    inverse = np.linalg.inv(values.T @ (rule.weights[:, None] * values))
-    reference = np.pad(inverse[:, None], ((0, 0), (0, 0), (0, -len(inverse) % LANES)))
-    masses = (space.volumes / system.data.largest(system.data.diffusion))[:, None]
-    cells = Operator(space, np.ones(space.size, bool))
-    cells.matrices = ElementMatrices.scaled(backend, masses, backend.to_device(reference))
-    shares = system.pressure.free / cells.gather(masses * xp.ones(len(inverse)))
-    return lambda load: shares * cells.apply(shares * load)
+    mass = values.T @ (rule.weights[:, None] * values)
+    mass *= 2 / (space.grid.dimension + 1)  # makes up for the smoother's damping
+    reference = np.pad(mass[:, None], ((0, 0), (0, 0), (0, -len(mass) % LANES)))
+    factors = (space.volumes / system.data.largest(system.data.diffusion))[:, None]
+    operator = Operator(space, system.pressure.host_free)
+    operator.matrices = ElementMatrices.scaled(backend, factors, backend.to_device(reference))
+    return operator

@@ -54,17 +54,15 @@ def list_patches(space: Space, is_free: np.ndarray) -> PatchLists:
     return _bundled(owners, places, sizes, met, LARGEST_PATCH)
 
 
-def list_whole_patches(owners: np.ndarray, order: np.ndarray) -> PatchLists:
+def list_owned(owners: np.ndarray, order: np.ndarray, largest: int) -> PatchLists:
     """`owners` (nodes, width) int32 has the vertices whose patches hold each node, padded with -1,
-    and `order` all vertices. No patch is cut."""
+    and `order` all vertices. A patch above `largest` is cut."""
     if owners.size >= 2**30:
         raise MemoryError("the patches have outgrown 32-bit indices")
     starts, slots = incidence(owners + 1, len(order) + 1)
     sizes, ranks = np.diff(starts), np.empty(owners.shape, np.int32)
     ranks.ravel()[slots] = np.arange(len(slots), dtype=np.int32) - np.repeat(starts[:-1], sizes)
-    if sizes[1:].max() >= _PADDING:
-        raise MemoryError("a vertex patch is too large to factorise")
-    return _bundled(owners, ranks, sizes[1:], order, _PADDING)
+    return _bundled(owners, ranks, sizes[1:], order, largest)
 
 
 def _bundled(

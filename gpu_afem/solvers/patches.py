@@ -12,11 +12,11 @@ import numpy as np
 
 from gpu_afem.assembly.matrices import expanded
 from gpu_afem.assembly.operator import Operator
-from gpu_afem.assembly.system import System
 from gpu_afem.backend import Array, heavy_kernel, kernel
 from gpu_afem.backend.vectors import LANES, ranges
 from gpu_afem.solvers.patch_lists import PatchLists, list_patches
 from gpu_afem.spaces.geometry import batches
+from gpu_afem.spaces.space import Space
 
 _DAMPING = 1.6
 
@@ -41,10 +41,13 @@ class PatchSmoother:
         )  # fmt: skip
 
     @classmethod
-    def of(cls, system: System) -> PatchSmoother:
-        space = system.space
+    def of(cls, operator: Operator) -> PatchSmoother:
+        """For an operator on a Lagrange space."""
+        space = operator.table
+        assert isinstance(space, Space)
+        lists = list_patches(space, operator.host_free)
         stars = space.device.starts, space.device.slots
-        return cls(system, list_patches(space, system.host_free), stars, space.element.star_nodes)
+        return cls(operator, lists, stars, space.element.star_nodes)
 
     def smooth(self, residual: Array, z: Array) -> None:
         """Add the patch solutions for this residual to z."""
