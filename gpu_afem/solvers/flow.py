@@ -1,11 +1,11 @@
 """The block-triangular preconditioner for flows.
 
-With B the velocity's multigrid and M the pressure's mass matrix over the viscosity, which stands in
-for the Schur complement G B Gᵀ:
+B is the velocity's multigrid. The inverse of the Schur complement G B Gᵀ is about S⁻¹ = M⁻¹ + D⁻¹,
+with M the pressure's mass matrix over the viscosity, and D the operator of darcy.py:
 
-    z_u = B r_u,    s = G z_u − r_p,    z_p = M⁻¹ s.
+    z_u = B r_u,    s = G z_u − r_p,    z_p = S⁻¹ s.
 
-It puts s in the place of r_p. Then r·z = r_u·B r_u + s·M⁻¹s is a norm for GMRES to minimise.
+It puts s in the place of r_p. Then r·z = r_u·B r_u + s·S⁻¹s is a norm for GMRES to minimise.
 """
 
 from __future__ import annotations
@@ -17,20 +17,27 @@ from gpu_afem.assembly.matrices import ElementMatrices
 from gpu_afem.assembly.operator import Operator
 from gpu_afem.backend import Array
 from gpu_afem.backend.vectors import LANES
-from gpu_afem.solvers.multigrid import Cycle, Hierarchy
+from gpu_afem.problem import Equation
+from gpu_afem.solvers.darcy import darcy_equation, darcy_system
+from gpu_afem.solvers.multigrid import Cycle, Hierarchy, leading
 from gpu_afem.solvers.patches import PatchSmoother
 from gpu_afem.spaces.reference import quadrature
 
 
 class FlowBlocks:
     def __init__(self) -> None:
-        self._velocity = Hierarchy()
+        self._velocity, self._pressure = Hierarchy(), Hierarchy()
+        self._equations: tuple[Equation, Equation] | None = None  # the flow's, and its D
 
     def add(self, system: FlowSystem) -> None:
-        self._velocity.add(system.velocity.part("definite"))
+        self.cycle(system)
 
     def cycle(self, system: FlowSystem) -> Cycle:
         multigrid = self._velocity.cycle(system.velocity.part("definite"))
+        if self._equations is None or self._equations[0] is not system.equation:
+            self._equations = system.equation, darcy_equation(system, multigrid)
+        darcy = self._pressure.cycle(darcy_system(self._equations[1], system))
+        add_darcy = leading(system.backend, system.space.vertex_count, darcy)
         patches = PatchSmoother.of(_pressure_mass(system))
 
         def cycle(r: Array, z: Array) -> None:
@@ -39,7 +46,9 @@ class FlowBlocks:
                 multigrid(forces[x], u[x])
             defects[:] = system.constraint(u) - defects
             p.fill(0.0)
+            add_darcy(defects, p)
             patches.smooth(defects, p)
+            p *= system.pressure.free
 
         return cycle
 
