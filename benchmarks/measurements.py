@@ -46,6 +46,8 @@ def problem_named(name):
     }
     if name in data:
         return afem.Problem(afem.read_mesh(PLATE), **data[name])
+    if name == "smooth_hdiv":
+        return afem.HdivProblem(afem.read_mesh(PLATE), source=["sin(3*y)", "exp(-x^2)"])
     return getattr(afem.gallery, name)()
 
 
@@ -91,6 +93,25 @@ def cost(backend, name, degree, sizes, options):
     return [{"seconds": at(n, dofs, seconds) / n, "bytes": at(n, dofs, peak) / n} for n in sizes]
 
 
+def method(backend, name, degree, element, size):
+    """Seconds and peak bytes at that size, and the steps from a hundredth of it on."""
+    problem = problem_named(name)
+    options = {"degree": degree, "element": element, "backend": backend}
+    afem.solve(problem, max_dofs=10_000, **options)
+    found = afem.adapt(problem, max_dofs=size, **options)
+    dofs, seconds, steps, peak = np.transpose(
+        [(r.dofs, r.history["seconds"][-1], r.history["steps"][-1], peak_bytes()) for r in found]
+    )
+    if dofs[-1] < size:
+        raise RuntimeError(f"{name} ended early, at {dofs[-1]:,.0f} unknowns")
+    steps = steps[dofs >= size / 100]
+    return {
+        "seconds": at(size, dofs, seconds),
+        "bytes": at(size, dofs, peak),
+        "steps": f"{steps.min():.0f}–{steps.max():.0f}",
+    }
+
+
 def convection(degree, size):
     """NGSolve's seconds per unknown on the L-shape convection problem."""
     mesh = problem_named("lshape").mesh
@@ -134,5 +155,7 @@ def kernels(backend, name, degree, size):
 
 
 if __name__ == "__main__":
-    measurement = {f.__name__: f for f in (race, cost, convection, host, kernels)}[sys.argv[1]]
+    measurement = {f.__name__: f for f in (race, cost, method, convection, host, kernels)}[
+        sys.argv[1]
+    ]
     print(json.dumps(measurement(*json.loads(sys.argv[2]))))

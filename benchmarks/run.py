@@ -1,7 +1,7 @@
 """The benchmark: python benchmarks/run.py [--backend cupy] [--only SECTION …] [--out FOLDER]
 
 Writes report.md and time-to-error.png. Peers come from `pip install ".[peers]"`, and are left out
-if they are not installed. All of it takes a quarter of an hour and 12 GB on two cores.
+if they are not installed. All of it takes twenty minutes and 12 GB on two cores.
 """
 
 import argparse
@@ -27,6 +27,18 @@ JOBS = {
     ("lshape", 4, 2e-6): "NGSolve Cholesky",
     ("fichera", 2, 4e-3): "NGSolve multigrid",
 }
+METHODS = [
+    ("lshape", 1, "lagrange"),
+    ("lshape", 1, "crouzeix-raviart"),
+    ("lshape", 1, "raviart-thomas"),
+    ("lshape_quads", 1, "lagrange"),
+    ("lshape_quads", 3, "lagrange"),
+    ("lshape_hdiv", 1, "raviart-thomas"),
+    ("smooth_hdiv", 3, "raviart-thomas"),
+    ("smooth_hdiv", 2, "brezzi-douglas-marini"),
+    ("lshape_stokes", 2, "taylor-hood"),
+    ("step_flow", 2, "taylor-hood"),
+]
 
 
 def measure(kind, *arguments):
@@ -128,6 +140,16 @@ def convection(options):
     return found
 
 
+def methods(options):
+    rows = []
+    for job in METHODS:
+        runs = [measure("method", options.backend, *job, 1e6) for _ in range(options.repeat)]
+        figures = f"{middle(runs, 'seconds'):.1f}", f"{middle(runs, 'bytes') / 1e9:.2f}"
+        rows.append([job[0], job[2], job[1], *figures, runs[0]["steps"]])
+    header = "seconds to 10⁶ unknowns", "peak GB", "steps from 10⁴ on"
+    return table(["problem", "element", "p", *header], rows)
+
+
 def host_work(options):
     rows = []
     for name, degree, size in (
@@ -190,6 +212,7 @@ def main():
             estimators,
             linear_estimators,
             convection,
+            methods,
             host_work,
             bandwidth,
             start_up,

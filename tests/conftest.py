@@ -1,7 +1,7 @@
-"""Every test that takes `backend` runs on numpy, native and the emulated GPU.
+"""A test that takes `backend` runs on numpy and the emulated GPU; the others use the default.
 
-`--backend NAME` picks others; `--backend cupy` is a real GPU. `--thorough` adds the slow checks,
-and turns every skip for a missing tool into a failure.
+`--thorough` adds native and the slow checks, and turns every skip for a missing tool into a
+failure. `--backend NAME` picks the backends of all such tests; `--backend cupy` is a real GPU.
 """
 
 import functools
@@ -31,7 +31,8 @@ def pytest_addoption(parser):
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "thorough: runs only with --thorough")
-    config.addinivalue_line("markers", "sampled: runs on numpy alone, unless asked for more")
+    config.addinivalue_line("markers", "sampled: runs on numpy alone, unless --thorough")
+    config.addinivalue_line("markers", "large: runs on native alone, unless --backend is given")
 
 
 def pytest_collection_modifyitems(config, items):
@@ -40,10 +41,15 @@ def pytest_collection_modifyitems(config, items):
 
 
 def pytest_generate_tests(metafunc):
-    option, names = metafunc.config.getoption, ["numpy", "native", "emulated"]
-    if metafunc.definition.get_closest_marker("sampled") and not option("thorough"):
-        names = names[:1]
-    names = option("backend") or names
+    option, marked = metafunc.config.getoption, metafunc.definition.get_closest_marker
+    if option("backend"):
+        names = option("backend")
+    elif marked("large"):
+        names = ["native"]
+    elif option("thorough"):
+        names = ["numpy", "native", "emulated"]
+    else:
+        names = ["numpy"] if marked("sampled") else ["numpy", "emulated"]
     if "backend" in metafunc.fixturenames:
         metafunc.parametrize("backend", names, indirect=True, scope="session")
 

@@ -99,6 +99,27 @@ def box_mesh(dimension, seed, rounds=0, **options):
     return mesh
 
 
+def vtk_cells(path, dimension, missing):
+    """A point in each of the first cells of a file, and what VTK interpolates there, by name."""
+    try:
+        from vtkmodules.vtkCommonCore import reference
+        from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
+    except ImportError:
+        missing('VTK is not installed: pip install ".[oracles]"')
+    reader = vtkXMLUnstructuredGridReader()
+    reader.SetFileName(str(path))
+    reader.Update()
+    data, local = reader.GetOutput().GetPointData(), [0.17, 0.29, 0.41][:dimension] + [0.0] * 2
+    arrays = [data.GetArray(k) for k in range(data.GetNumberOfArrays())]
+    for number in range(5):
+        cell, x = reader.GetOutput().GetCell(number), [0.0] * 3
+        weights = [0.0] * cell.GetNumberOfPoints()
+        cell.EvaluateLocation(reference(0), local[:3], x, weights)
+        nodes = list(map(cell.GetPointId, range(len(weights))))
+        found = {a.GetName(): np.dot(weights, list(map(a.GetTuple, nodes))) for a in arrays}
+        yield x[:dimension], found
+
+
 def measures(mesh, rows):
     return grid.measures(mesh.points, rows)
 

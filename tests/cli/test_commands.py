@@ -1,8 +1,9 @@
 import json
 import sys
 
+import meshio
 import pytest
-from support import DATA, python
+from support import DATA, box_arrays, python
 
 from gpu_afem import cli
 from gpu_afem.cli.report import Report
@@ -123,3 +124,26 @@ def test_doctor_checks_every_kernel_and_reports_a_broken_one(command, compiler, 
     monkeypatch.setattr(smooth_up, "array_form", lambda *_: None)
     status, shown = command("doctor", "--backend", "native")
     assert (status, "FAILED" in shown, "smooth_up" in shown) == (1, True, True)
+
+
+def test_a_flow_reports_its_velocity_pressure_and_outflow(command, tmp_path):
+    text = f"""kind = "flow"
+        mesh = '{DATA / "plate41.msh"}'
+        velocity.inside = ["y * (1 - y)", 0]
+        outflow."außen" = 0
+        output = {{ points = [[1, 0.5]], fluxes = ["außen"], integrals = ["brick"] }}"""
+    (tmp_path / "case.toml").write_text(text, "utf-8")
+    status, shown = command("run", "case.toml", "--lam", 1e-6, "--out", "out")
+    summary = json.loads((tmp_path / "out/summary.json").read_text("utf-8"))
+    assert (status, "p at (1, 0.5): 4" in shown) == (0, True)
+    assert summary["points"]["(1, 0.5)"] == pytest.approx([0.25, 0], abs=1e-9)
+    assert summary["integrals"]["brick"] == pytest.approx([1 / 6, 0], abs=1e-9)
+    assert summary["fluxes"]["außen"] == pytest.approx(1 / 6)
+
+
+def test_a_grid_of_hexahedra_is_described_and_gets_a_case_that_runs(command):
+    points, cells = box_arrays(3, seed=0)
+    meshio.write("a.vtu", meshio.Mesh(points, [("hexahedron", cells)]))
+    assert "8 hexahedra, 27 points, measure 1" in command("mesh", "a.vtu")[1]
+    assert command("init", "a.vtu")[0] == 0
+    assert "stopped (max_levels)" in command("run", "case.toml", "--max-levels", 2)[1]

@@ -1,5 +1,6 @@
 import contextlib
 import json
+import math
 import warnings
 
 import meshio
@@ -136,6 +137,13 @@ def test_coincident_points_are_reported_and_merged_on_request(tmp_path):
     assert afem.read_mesh(tmp_path, merge=True).points.tolist() == SQUARE[0]
 
 
+def box_energy(sides):
+    """∫u for −Δu = 1 and u = 0 on a box, by its sine series."""
+    waves = np.ix_(*[np.pi * np.arange(1, 200, 2)] * len(sides))
+    eigenvalues = sum((k / side) ** 2 for k, side in zip(waves, sides, strict=True))
+    return np.prod(sides) * np.sum(math.prod(8 / k**2 for k in waves) / eigenvalues)
+
+
 def public_entries():
     with contextlib.suppress(pytest.skip.Exception):
         return json.loads(public_mesh("expected.json").read_text())
@@ -167,6 +175,10 @@ def test_a_public_mesh_behaves_as_scikit_fem_found(expected):
         is_material = group["dim"] == mesh.dimension
         found = (mesh.materials if is_material else mesh.boundaries)[group["name"]]
         assert len(found) == group["count"] + is_material * split
+    if mesh.cells.shape[1] == 2**mesh.dimension > 2:  # every such file holds a box
+        low, high = mesh.points.min(axis=0), mesh.points.max(axis=0)
+        result = afem.solve(afem.Problem(mesh, source=1), degree=2, max_dofs=2e4)
+        assert result.energy == pytest.approx(box_energy(high - low), rel=1e-4)
     if "p2_energy" in expected:
         result = afem.solve(afem.Problem(mesh, source=1), degree=2, max_levels=1, lam=1e-9)
         assert result.energy == pytest.approx(expected["p2_energy"], rel=1e-8)

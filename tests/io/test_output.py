@@ -4,7 +4,7 @@ import meshio
 import numpy as np
 import pytest
 from matplotlib import pyplot
-from support import DATA, random_mesh
+from support import DATA, random_mesh, vtk_cells
 
 import gpu_afem as afem
 from gpu_afem.io import output
@@ -31,25 +31,10 @@ def test_the_vtu_holds_the_solution_at_all_its_nodes(backend, tmp_path, d, degre
     ("d", "degree"), [(1, 3), (2, 1), (2, 2), (2, 3), (2, 6), (3, 1), (3, 2), (3, 3), (3, 5)]
 )
 def test_vtk_itself_interpolates_the_same_function(missing, tmp_path, d, degree):
-    try:
-        from vtkmodules.vtkCommonCore import reference
-        from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
-    except ImportError:
-        missing('VTK is not installed: pip install ".[oracles]"')
-    result, reader = solved(d, degree), vtkXMLUnstructuredGridReader()
+    result = solved(d, degree)
     result.write(tmp_path / "u.vtu")
-    reader.SetFileName(str(tmp_path / "u.vtu"))
-    reader.Update()
-    grid = reader.GetOutput()
-    for number in range(5):
-        cell, x = grid.GetCell(number), [0.0] * 3
-        weights = [0.0] * cell.GetNumberOfPoints()
-        cell.EvaluateLocation(reference(0), [0.17, 0.29 * (d > 1), 0.41 * (d > 2)], x, weights)
-        values = [
-            grid.GetPointData().GetArray("u").GetValue(cell.GetPointId(i))
-            for i in range(len(weights))
-        ]
-        assert np.dot(weights, values) == pytest.approx(result.u([x[:d]])[0], rel=1e-10)
+    for x, found in vtk_cells(tmp_path / "u.vtu", d, missing):
+        assert found["u"] == pytest.approx(result.u([x]), rel=1e-10)
 
 
 def test_the_vtu_numbers_each_cell_by_its_smallest_material(tmp_path):
