@@ -17,7 +17,7 @@ from gpu_afem.assembly.scalar import Fields, ScalarSystem
 from gpu_afem.backend import Array
 from gpu_afem.errors import InputError
 from gpu_afem.problem import Equation
-from gpu_afem.spaces.batch import times
+from gpu_afem.spaces.batch import inverted, times
 from gpu_afem.spaces.facets import FacetSpace
 from gpu_afem.spaces.hdiv import outflow_element
 
@@ -85,23 +85,24 @@ class MixedSystem(FacetSystem):
 
     def _cell_terms(self, cells: Cells) -> tuple[Array, Array]:
         xp, basis = cells.xp, cells.points.tables(self._element)[0]
-        tangents, ones = cells.jacobian / cells.volumes, xp.ones(basis.shape[2])
+        tangents = cells.jacobian / cells.volumes
         resisted = cells.resist(tangents)
-        masses = xp.ascontiguousarray(cells.matrices(times(tangents, resisted), basis, basis))
-        inverse = xp.linalg.inv(masses)
-        sums = (inverse.reshape(-1, len(ones)) @ ones).reshape(-1, len(ones))
-        pivots, source, loads = sums @ ones, xp.zeros(len(sums)), 0.0
+        masses = cells.matrices(times(tangents, resisted), basis, basis)
+        inverse = inverted(xp.ascontiguousarray(masses.transpose(1, 2, 0)))
+        sums = inverse.sum(axis=0)
+        pivots = sums.sum(axis=0)
+        source, loads = xp.zeros(len(pivots)), 0.0
         if cells.reaction is not None:
             pivots += cells.integral(cells.reaction[0])
         if cells.source is not None:
             source += cells.integral(cells.source[0])
         if cells.flux_source is not None:
             given = cells.loads(times(resisted, cells.flux_source), basis)
-            loads = (inverse @ given[:, :, None])[:, :, 0]
-            source -= loads @ ones
-        self._base[cells.rows] = source / pivots
-        self._shares[cells.rows] = shares = sums / pivots[:, None]
-        return inverse - sums[:, :, None] * shares[:, None], loads + shares * source[:, None]
+            loads = (inverse * given.T).sum(axis=1)
+            source -= loads.sum(axis=0)
+        shares = sums / pivots
+        self._base[cells.rows], self._shares[cells.rows] = source / pivots, shares.T
+        return (inverse - sums[:, None] * shares).transpose(2, 0, 1), (loads + shares * source).T
 
     def _rim_basis(self, rim: Rim) -> Array:
         constant = np.zeros((1, len(rim.points.x), self.space.dofs.shape[1]))

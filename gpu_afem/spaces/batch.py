@@ -211,3 +211,16 @@ def cross(xp: Any, v: Array, w: Array) -> Array:
     """Over the first axis. In 2D it has one component."""
     pairs = [(0, 1)] if len(v) == 2 else [(1, 2), (2, 0), (0, 1)]
     return xp.stack([v[i] * w[j] - v[j] * w[i] for i, j in pairs])
+
+
+def inverted(a: Array) -> Array:
+    """Positive definite matrices (n, n, cells), in place, by Gauss and Jordan. For a small n that
+    is several times faster than LAPACK on each."""
+    for k in range(len(a)):
+        column, scale = a[:, k].copy(), 1 / a[k, k]
+        a[:, k] = 0.0
+        row = a[k] * scale
+        row[k] = scale
+        a -= column[:, None] * row
+        a[k] = row
+    return a

@@ -91,6 +91,25 @@ def test_a_gmres_step_keeps_the_budget_too():
     assert max(step["bytes_to_host"] + step["bytes_to_device"] for step in steps) <= 3 * 8
 
 
+@pytest.mark.parametrize(
+    ("problem", "element", "degree"),
+    [
+        (gallery.lshape, "raviart-thomas", 1),
+        (gallery.lshape_quads, None, 2),
+        (gallery.lshape_hdiv, None, 2),
+        (gallery.lshape_stokes, None, 2),
+    ],
+)
+def test_the_other_methods_send_only_marks_and_scalars_to_the_host(problem, element, degree):
+    gpu, backend = emulated()
+    options = {"element": element, "degree": degree, "theta": 0.8, "max_dofs": 4000}
+    totals = [(gpu.counts.copy(), r) for r in afem.adapt(problem(), backend=backend, **options)]
+    (earlier, coarse), (later, fine) = totals[-2:]
+    spent, steps = later - earlier, fine.history["steps"][-1]
+    assert spent["bytes_to_host"] <= len(coarse.mesh.cells) + 8 * (3 * steps + 60)
+    assert spent["synchronisations"] <= 2 * steps + 40
+
+
 def test_launches_follow_memory_chunks_and_not_cells():
     def launches(mesh, chunk):
         gpu, backend = emulated()
