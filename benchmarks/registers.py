@@ -5,6 +5,7 @@
 The specialisations are those that the self-check launches, to degree 2 in 1D, 6 in 2D, 4 in 3D.
 """
 
+import itertools
 import re
 from collections import defaultdict
 from concurrent.futures import ThreadPoolExecutor
@@ -63,9 +64,14 @@ def compile_for(source, architecture):
     return int(re.search(r"Used (\d+) registers", log)[1]), max(map(int, spills))
 
 
-def usages(spaces=SPACES):
-    sources = specialisations(spaces)
-    jobs = [(source, architecture) for source in sources for architecture in ARCHITECTURES]
+def usages(everywhere_up_to=6):
+    """Above that degree, the architectures take turns."""
+    sources = specialisations(SPACES)
+    jobs = [
+        (source, architecture)
+        for (source, (*_, degree)), turn in zip(sources.items(), itertools.cycle(ARCHITECTURES))
+        for architecture in (ARCHITECTURES if degree <= everywhere_up_to else [turn])
+    ]
     with ThreadPoolExecutor(2) as pool:
         compiled = pool.map(lambda job: compile_for(*job), jobs)
         return [Usage(*sources[s], a, *used) for (s, a), used in zip(jobs, compiled, strict=True)]

@@ -10,6 +10,7 @@ import ctypes
 import functools
 import itertools
 import os
+import sys
 from collections.abc import Sequence
 from typing import Any
 
@@ -21,6 +22,8 @@ from cpu_fallback.device.state import DeviceFault, State
 
 POISON = 0xFF  # NaN as a float, -1 as an integer
 _SANITIZERS = ("-fsanitize=address,undefined", "-fno-sanitize-recover=all")
+# The process has the C library already, and to link it again takes a third of the time.
+_UNLINKED = ("-nostdlib",) * (sys.platform == "linux")
 
 _CUDA = """
 #define __CUDACC__
@@ -66,7 +69,8 @@ def is_sanitized() -> bool:
 @functools.cache
 def _compiled(code: str, name: str) -> tuple[Any, list[tuple[str, np.dtype]]]:
     source = _CUDA + code + _DRIVER.replace("KERNEL_NAME", name)
-    library = Compiler().load(source, ("-O1", *_SANITIZERS * is_sanitized()), f"emulated-{name}")
+    flags = ("-O1", *(_SANITIZERS if is_sanitized() else _UNLINKED))
+    library = Compiler().load(source, flags, f"emulated-{name}")
     text = ctypes.create_string_buffer(256)
     library.signature(text)
     kinds = text.value.decode()

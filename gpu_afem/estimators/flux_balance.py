@@ -4,9 +4,9 @@ All have the terms of `residual.py`, with the stress ν∇u − pI as σ in a fl
 Veeser 2008, §3.3 and §3.4). A flow adds the part "divergence", ν ‖div u‖².
 
 With unknowns on facets, the discrete gradient G is not a gradient. Its tangential jumps then join
-the normal ones of σ, so that for A = 1 the whole flux jumps (Carstensen, Feischl, Page and
-Praetorius 2014); on a Dirichlet facet the tangential part of G − ∇g does. The volume term is split
-into that of the residual's mean, and the part "oscillation" of the rest.
+the normal ones of σ, so that for A = 1 the whole flux jumps (Carstensen 2015); on a Dirichlet
+facet the tangential part of G − ∇g does. The volume term is split into that of the residual's mean,
+and the part "oscillation" of the rest.
 """
 
 from __future__ import annotations

@@ -123,7 +123,7 @@ def nvrtc(missing):
 
 @pytest.mark.thorough
 def test_nvrtc_compiles_every_specialisation_without_spills_up_to_degree_2(nvrtc):
-    found = registers.usages()
+    found = registers.usages(everywhere_up_to=2)
     assert {usage.kernel for usage in found} >= {"apply_cells", "solve_patches"}
     assert [usage for usage in found if usage.degree <= 2 and usage.spilled] == []
 
