@@ -21,9 +21,10 @@ from cpu_fallback.device.array import ndarray, unwrapped
 from cpu_fallback.device.state import DeviceFault, State
 
 POISON = 0xFF  # NaN as a float, -1 as an integer
-_SANITIZERS = ("-fsanitize=address,undefined", "-fno-sanitize-recover=all")
-# The process has the C library already, and to link it again takes a third of the time.
-_UNLINKED = ("-nostdlib",) * (sys.platform == "linux")
+# Most of the emulator's time is compilation, so it optimises little. Nor does it link the C
+# library, which the process has already: that would take a third of the time.
+_PLAIN = ("-Og", *["-nostdlib"] * (sys.platform == "linux"))
+_SANITIZED = ("-O0", "-fsanitize=address,undefined", "-fno-sanitize-recover=all")
 
 _CUDA = """
 #define __CUDACC__
@@ -69,7 +70,7 @@ def is_sanitized() -> bool:
 @functools.cache
 def _compiled(code: str, name: str) -> tuple[Any, list[tuple[str, np.dtype]]]:
     source = _CUDA + code + _DRIVER.replace("KERNEL_NAME", name)
-    flags = ("-O1", *(_SANITIZERS if is_sanitized() else _UNLINKED))
+    flags = _SANITIZED if is_sanitized() else _PLAIN
     library = Compiler().load(source, flags, f"emulated-{name}")
     text = ctypes.create_string_buffer(256)
     library.signature(text)

@@ -10,7 +10,7 @@ from gpu_afem.assembly.sampling import Samples, Varies, sample
 from gpu_afem.backend import Array
 from gpu_afem.coefficients import Coefficient
 from gpu_afem.problem import Equation
-from gpu_afem.spaces.batch import Batch, times
+from gpu_afem.spaces.batch import Batch, inverted, times
 from gpu_afem.spaces.geometry import batches
 from gpu_afem.spaces.reference import Rule
 from gpu_afem.spaces.shapes import shape_of
@@ -91,8 +91,7 @@ class Cells(Batch):
         a, d = self.diffusion, self.dimension
         if len(a) == 1:
             return 1 / a
-        matrices = self.xp.ascontiguousarray(a.reshape(d * d, -1).T).reshape(-1, d, d)
-        return self.xp.linalg.inv(matrices).reshape(-1, d * d).T.reshape(a.shape)
+        return inverted(a.reshape(d, d, -1).copy()).reshape(a.shape)
 
     def _times(self, a: Array, vectors: Array) -> Array:
         d = self.dimension
