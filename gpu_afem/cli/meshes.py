@@ -33,12 +33,12 @@ def mesh(file: File, merge: Merge = False) -> None:
         named = np.zeros(grid.twins.size, bool)
         for name in grid.roots.cell_groups:
             cells = grid.cell_group(name)
-            size = f"{len(cells):,} cells, measure {grid.volumes(cells).sum():.6g}"
+            size = f"{_count(cells, 'cell')}, measure {grid.volumes(cells).sum():.6g}"
             report.say(f'material "{name}": {size}')
         for name in grid.roots.facet_groups:
             named[slots := grid.facet_group(name)] = True
             inner = (grid.twins.ravel()[slots] >= 0).sum()
-            size = f"{len(slots):,} facets, measure {grid.areas(slots).sum():.6g}"
+            size = f"{_count(slots, 'facet')}, measure {grid.areas(slots).sum():.6g}"
             report.say(f'boundary "{name}": {size}' + f", {inner:,} of them inside" * bool(inner))
         unnamed = ~named[grid.boundary_slots]
         report.say(f"{unnamed.sum():,} of {len(unnamed):,} boundary facets have no name")
@@ -68,6 +68,10 @@ def init(
         with replacing(case) as draft:
             draft.write_text(text, encoding="utf-8")
         report.say(f"wrote {case}; edit it, then: gpu-afem run {case}")
+
+
+def _count(members: np.ndarray, noun: str) -> str:
+    return f"{len(members):,} {noun}" + "s" * (len(members) != 1)
 
 
 def _template(found: Mesh, path: str, merge: bool) -> str:

@@ -21,6 +21,7 @@ from gpu_afem.backend.vectors import LANES
 from gpu_afem.mesh.grid import facet_corners
 from gpu_afem.solvers.patch_lists import LARGEST_PATCH, windowed_order
 from gpu_afem.spaces.geometry import batches
+from gpu_afem.spaces.numbering import number_by_row
 from gpu_afem.spaces.raviart_thomas import RaviartThomas
 from gpu_afem.spaces.reference import order_code
 
@@ -75,13 +76,6 @@ class FluxPatches:
             )  # fmt: skip
 
 
-def numbered(keys: np.ndarray, active: np.ndarray) -> np.ndarray:
-    """Within each row, number the distinct active keys from 0. The others get -1."""
-    first = ((keys[:, :, None] == keys[:, None]) & active[:, None]).argmax(axis=2)
-    counts = np.cumsum(active & (first == np.arange(keys.shape[1])), axis=1)
-    return np.where(active, np.take_along_axis(counts, first, axis=1) - 1, -1)
-
-
 @heavy_kernel(grain=2)
 def solve_flux_patches(
     count: int, total: int, vertices: Array, offsets: Array, starts: Array, stars: Array,
@@ -107,7 +101,7 @@ def solve_flux_patches(
                 is_exit | beside & (twin >= 0),
                 np.where(twin < 0, slot, np.minimum(slot, twin)),
             )
-            number = numbered(*(a.reshape(len(cell), -1) for a in (keys, active))).reshape(
+            number = number_by_row(*(a.reshape(len(cell), -1) for a in (keys, active))).reshape(
                 slot.shape
             )
 

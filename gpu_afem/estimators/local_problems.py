@@ -20,11 +20,11 @@ from gpu_afem.backend import Array
 from gpu_afem.errors import InputError
 from gpu_afem.estimators.boundary_terms import dirichlet_terms
 from gpu_afem.estimators.estimate import Indicate
-from gpu_afem.estimators.flux_patches import numbered
 from gpu_afem.estimators.linear import MeanResiduals, require_linear
 from gpu_afem.estimators.oscillation import Oscillation
 from gpu_afem.problem import Problem
 from gpu_afem.spaces.geometry import batches
+from gpu_afem.spaces.numbering import number_by_row
 from gpu_afem.spaces.reference import quadrature
 
 # In a cell with z first, the basis is λ₀, 4λ₀λ₁ and 4λ₀λ₂. The means of each times λ₀, on the cell
@@ -96,7 +96,7 @@ def _stars(system: System, means: MeanResiduals) -> Iterator[_Stars]:
                 ~is_fixed[edges],
             )
             keys[..., 0], active[..., 0] = -1, system.host_free[vertices, None]
-            rows = numbered(keys.reshape(len(cell), -1), active.reshape(len(cell), -1))
+            rows = number_by_row(keys.reshape(len(cell), -1), active.reshape(len(cell), -1))
             n = int(rows.max()) + 1
             # The last unknown is the multiplier of the mean.
             rows, unknowns = (

@@ -106,3 +106,10 @@ def _number(
             for k in range(size):
                 dofs[cell, u32(node + k)] = base + ranks[u32(code), u32(node + k)]
     return count
+
+
+def number_by_row(keys: np.ndarray, active: np.ndarray) -> np.ndarray:
+    """Within each row, number the distinct active keys from 0. The others get -1."""
+    first = ((keys[:, :, None] == keys[:, None]) & active[:, None]).argmax(axis=2)
+    counts = np.cumsum(active & (first == np.arange(keys.shape[1])), axis=1)
+    return np.where(active, np.take_along_axis(counts, first, axis=1) - 1, -1)
