@@ -1,7 +1,7 @@
 """The benchmark: python benchmarks/run.py [--backend cupy] [--only SECTION …] [--out FOLDER]
 
 Writes report.md and time-to-error.png. Peers come from `pip install ".[peers]"`, and are left out
-if they are not installed. All of it takes twenty minutes and 12 GB on two cores.
+if they are not installed. All of it takes about half an hour and 12 GB on two cores.
 """
 
 import argparse
