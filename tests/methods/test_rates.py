@@ -37,6 +37,25 @@ def smooth_flow(mesh):
     return knowing(afem.FlowProblem(mesh, **data), from_strains(slopes, "cos(pi*x)"))
 
 
+def radial_hdiv():
+    """u = x/r, whose divergence is unbounded. Uniform refinement has the rate 1/6."""
+    u, mesh = ["x/r", "y/r", "z/r"], gallery.point_singularity().mesh
+    problem = afem.HdivProblem(mesh, source=u, potential="-2/r", normal={"far": u})
+    return knowing(problem, from_strains(u, "2/r"))
+
+
+def vortex():
+    """u = (y, −x, 0) r^(−1/4) and p = 0. Uniform refinement has the rate 5/12."""
+    turn, turn_slopes = ("y", "-x", "0"), ((0, 1, 0), (-1, 0, 0), (0, 0, 0))
+    slopes = [
+        [f"({k} - {t} * {x} / (4 * r^2)) / r^0.25" for k, x in zip(row, "xyz", strict=True)]
+        for t, row in zip(turn, turn_slopes, strict=True)
+    ]
+    u = [f"{t} / max(r, 1e-30)^0.25" for t in turn]
+    problem = afem.FlowProblem(cube(3), source=[f"11/16 * {t} / r^2.25" for t in turn], velocity=u)
+    return knowing(problem, from_strains(slopes, 0.0))
+
+
 def named(value):
     return getattr(value, "__name__", None)
 
@@ -77,14 +96,18 @@ def test_halving_h_divides_a_smooth_error_by_two_to_the_degree(backend, make, el
         (gallery.lshape_hdiv, RT, 1, 2e4),
         (gallery.lshape_hdiv, RT, 2, 4e4),
         (gallery.lshape_hdiv, BDM, 1, 4e4),
+        (radial_hdiv, RT, 2, 1.5e4),
+        (radial_hdiv, BDM, 1, 1.5e4),
         (gallery.lshape_stokes, None, 2, 2e4),
         (gallery.lshape_stokes, None, 3, 8e4),
+        (vortex, None, 2, 1.5e4),
     ],
     ids=named,
 )
 def test_adaptivity_recovers_the_rate_with_a_steady_estimate(backend, make, element, degree, dofs):
     result = afem.solve(make(), element=element, degree=degree, max_dofs=dofs, backend=backend)
-    order = degree + (element == BDM)  # div u = 0 there, and BDM has one order more for u itself
+    # Where div u = 0, the error is that of u itself, for which BDM has one order more.
+    order = degree + (element == BDM and make is gallery.lshape_hdiv)
     history, optimal = result.history, order / result.mesh.dimension
     for column in ("estimate", "error"):
         assert rate(history, column, "dofs", growth=8) == pytest.approx(optimal, rel=0.12)
