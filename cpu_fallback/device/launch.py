@@ -22,9 +22,10 @@ from cpu_fallback.device.state import DeviceFault, State
 
 POISON = 0xFF  # NaN as a float, -1 as an integer
 # Most of the emulator's time is compilation, so it optimises little. Nor does it link the C
-# library, which the process has already: that would take a third of the time.
-_PLAIN = ("-Og", *["-nostdlib"] * (sys.platform == "linux"))
-_SANITIZED = ("-O0", "-fsanitize=address,undefined", "-fno-sanitize-recover=all")
+# library or the sanitizers', which the process has already: that would take a third of the time.
+_UNLINKED = ["-nostdlib"] * (sys.platform == "linux")
+_PLAIN = ("-Og", *_UNLINKED)
+_SANITIZED = ("-O0", "-fsanitize=address,undefined", "-fno-sanitize-recover=all", *_UNLINKED)
 
 _CUDA = """
 #define __CUDACC__
@@ -63,8 +64,8 @@ extern "C" void run(const long long* threads, long long count, unsigned block, v
 
 
 def is_sanitized() -> bool:
-    """Whether this process was started with AddressSanitizer; kernels are then built for it."""
-    return "libasan" in os.environ.get("LD_PRELOAD", "")
+    """Whether this process was started with both sanitizers; kernels are then built for them."""
+    return all(name in os.environ.get("LD_PRELOAD", "") for name in ("libasan", "libubsan"))
 
 
 @functools.cache
@@ -79,11 +80,15 @@ def _compiled(code: str, name: str) -> tuple[Any, list[tuple[str, np.dtype]]]:
     return library.run, list(zip(kinds[::2], map(np.dtype, kinds[1::2]), strict=True))
 
 
+@functools.lru_cache(maxsize=64)
+def _shuffled(count: int) -> np.ndarray:
+    return np.random.default_rng(count).permutation(count)
+
+
 class RawKernel:
     def __init__(self, state: State, code: str, name: str, scrutiny: bool) -> None:
         self._state, self._name, self._scrutiny = state, name, scrutiny
         self._run, self._signature = _compiled(code, name)
-        self._random = np.random.default_rng(0)
         self._guard = 0 if is_sanitized() else 256  # the sanitizer has better ones of its own
 
     def __call__(self, grid: tuple[int], block: tuple[int], args: Sequence[Any]) -> None:
@@ -93,7 +98,7 @@ class RawKernel:
         data = self._checked(args)
         self._state.counts["launches"] += 1
         self._state.pending += self._state.durations.get(self._name, 0.0)
-        threads = self._random.permutation(blocks * size)
+        threads = _shuffled(blocks * size)
         results = self._execute(threads, size, data)
         if self._scrutiny:
             self._seek_races(threads, size, data, results)
@@ -122,13 +127,12 @@ class RawKernel:
     ) -> dict[int, np.ndarray]:
         """Run these threads in this order on copies of the data; the outputs, by argument."""
         guard, buffers, values = self._guard, {}, np.zeros(len(data), np.uint64)
+        fence = np.full(guard, POISON, np.uint8)
         for k, ((access, _), array) in enumerate(zip(self._signature, data, strict=True)):
-            raw = array.tobytes()
             if access == "v":
-                values[k : k + 1].view(np.uint8)[: len(raw)] = list(raw)
+                values[k] = int.from_bytes(array.tobytes().ljust(8, b"\0"), sys.byteorder)
                 continue
-            fence = bytes([POISON]) * guard
-            buffers[k] = np.frombuffer(fence + raw + fence, np.uint8).copy()
+            buffers[k] = np.concatenate([fence, array.reshape(-1).view(np.uint8), fence])
             values[k] = buffers[k].ctypes.data + guard
         pointers = values.ctypes.data + 8 * np.arange(len(data))
         threads = np.ascontiguousarray(threads)
@@ -137,7 +141,7 @@ class RawKernel:
         for k, buffer in buffers.items():
             if self._signature[k][0] == "w":
                 end = len(buffer) - guard
-                if (buffer[:guard] != POISON).any() or (buffer[end:] != POISON).any():
+                if not buffer[:guard].tobytes() == buffer[end:].tobytes() == fence.tobytes():
                     raise self._fault(f"writes outside argument {k}")
                 results[k] = buffer[guard:end].view(data[k].dtype)
         return results

@@ -67,6 +67,7 @@ print(select_backend("native").threads)
 """
 
 
+@pytest.mark.thorough
 def test_results_repeat_bit_for_bit_on_one_and_two_threads(compiler, missing):
     one, two = (
         python("-c", REPEAT, OMP_NUM_THREADS=n, OPENBLAS_NUM_THREADS=n).stdout.split() for n in "12"
@@ -83,7 +84,7 @@ def sanitized(script, missing):
         path = subprocess.run(command, capture_output=True, text=True).stdout.strip()
         return path if path.startswith("/") else missing(f"the compiler has no {name}")
 
-    preload = f"{library('libasan.so')} {library('libstdc++.so')}"
+    preload = " ".join(map(library, ("libasan.so", "libubsan.so", "libstdc++.so")))
     return python("-c", script, LD_PRELOAD=preload, ASAN_OPTIONS="detect_leaks=0")
 
 
