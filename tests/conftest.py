@@ -36,8 +36,13 @@ def pytest_configure(config):
 
 
 def pytest_collection_modifyitems(config, items):
+    def is_quick(item):
+        if item.get_closest_marker("sampled") and not config.getoption("backend"):
+            return item.callspec.params["backend"] == "numpy"
+        return not item.get_closest_marker("thorough")
+
     if not config.getoption("thorough"):
-        items[:] = [item for item in items if not item.get_closest_marker("thorough")]
+        items[:] = filter(is_quick, items)
 
 
 def pytest_generate_tests(metafunc):
@@ -49,7 +54,7 @@ def pytest_generate_tests(metafunc):
     elif option("thorough"):
         names = ["numpy", "native", "emulated"]
     else:
-        names = ["numpy"] if marked("sampled") else ["numpy", "emulated"]
+        names = ["numpy", "emulated"]
     if "backend" in metafunc.fixturenames:
         metafunc.parametrize("backend", names, indirect=True, scope="session")
 

@@ -30,7 +30,7 @@ def test_the_other_rules_are_optimal_too(backend, refinement):
     assert rate(result.history, "error") == pytest.approx(0.5, rel=0.1)
 
 
-@pytest.mark.sampled
+@pytest.mark.large
 def test_the_checkerboard_converges_at_a_half(backend):
     result = afem.solve(gallery.kellogg(), max_dofs=40_000, backend=backend)
     for column in ("estimate", "error"):
@@ -43,6 +43,7 @@ def test_fichera_converges_at_a_third(backend):
     assert result.history["steps"].max() <= 4
 
 
+@pytest.mark.large
 def test_adaptivity_beats_uniform_refinement_on_fichera(backend):
     uniform = afem.solve(
         gallery.fichera(), degree=2, marking="uniform", max_levels=10, backend=backend
@@ -52,7 +53,8 @@ def test_adaptivity_beats_uniform_refinement_on_fichera(backend):
     assert adaptive.error < 0.6 * uniform.error
 
 
-@pytest.mark.sampled
+@pytest.mark.thorough
+@pytest.mark.large
 @pytest.mark.parametrize("degree", [1, 2, 3])
 def test_a_point_singularity_gives_p_thirds(backend, degree):
     result = afem.solve(

@@ -116,6 +116,7 @@ def test_doctor_explains_each_missing_backend():
     assert "ok: reproduces" in numpy
 
 
+@pytest.mark.thorough
 def test_doctor_checks_every_kernel_and_reports_a_broken_one(command, compiler, monkeypatch):
     from gpu_afem.solvers.levels import smooth_up
 

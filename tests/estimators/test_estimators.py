@@ -39,7 +39,9 @@ def test_each_estimator_steers_the_lshape_and_tracks_its_error(backend, estimato
     assert 0.8 < ratios.min() <= ratios.max() < min(1.15 * ratios.min(), 5)
 
 
-@pytest.mark.parametrize("degree", [2, 3, 4])
+@pytest.mark.parametrize(
+    "degree", [2, *(pytest.param(p, marks=pytest.mark.thorough) for p in (3, 4))]
+)
 @pytest.mark.parametrize("estimator", ["zz", "equilibrated", "h-h/2", HH2("mu", "apx")], ids=str)
 def test_higher_degrees_converge_at_their_rate(estimator, degree):
     result = afem.solve(gallery.lshape(), estimator=estimator, degree=degree, max_dofs=25_000)

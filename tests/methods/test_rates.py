@@ -83,6 +83,7 @@ def test_halving_h_divides_a_smooth_error_by_two_to_the_degree(backend, make, el
     assert np.log2(one.estimate / two.estimate) == pytest.approx(degree, rel=0.12)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("make", "element", "degree", "dofs"),
     [
@@ -121,6 +122,7 @@ def test_separate_marking_converges_at_a_half_on_rough_data(backend):
     assert rate(result.history, "estimate", "dofs") == pytest.approx(0.5, rel=0.12)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("make", "element", "degree", "most"),
     [

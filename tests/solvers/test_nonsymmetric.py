@@ -25,7 +25,8 @@ def test_each_solver_finds_ngsolves_solution(backend, d, solver):
     assert result.u(entry["probes"]) == pytest.approx(case["u_at_probes"], rel=1e-8)
 
 
-@pytest.mark.sampled
+@pytest.mark.thorough
+@pytest.mark.large
 @pytest.mark.parametrize("degree", [1, 2, 3, 4])
 @pytest.mark.parametrize("problem", [gallery.lshape_convection, gallery.zshape_convection])
 def test_convection_converges_at_the_optimal_rate_with_flat_steps(backend, problem, degree):
@@ -34,7 +35,7 @@ def test_convection_converges_at_the_optimal_rate_with_flat_steps(backend, probl
     assert history["steps"][-8:].max() <= 6
 
 
-@pytest.mark.sampled
+@pytest.mark.large
 @pytest.mark.parametrize(
     ("problem", "integral"),
     [(gallery.lshape_convection, 0.2127367636356), (gallery.zshape_convection, 0.1867924528290)],
