@@ -64,8 +64,9 @@ extern "C" void run(const long long* threads, long long count, unsigned block, v
 
 
 def is_sanitized() -> bool:
-    """Whether this process was started with both sanitizers; kernels are then built for them."""
-    return all(name in os.environ.get("LD_PRELOAD", "") for name in ("libasan", "libubsan"))
+    """Whether this process was started with AddressSanitizer. Kernels are then built for it and
+    for UBSan, whose library must be preloaded too."""
+    return "libasan" in os.environ.get("LD_PRELOAD", "")
 
 
 @functools.cache
@@ -80,15 +81,11 @@ def _compiled(code: str, name: str) -> tuple[Any, list[tuple[str, np.dtype]]]:
     return library.run, list(zip(kinds[::2], map(np.dtype, kinds[1::2]), strict=True))
 
 
-@functools.lru_cache(maxsize=64)
-def _shuffled(count: int) -> np.ndarray:
-    return np.random.default_rng(count).permutation(count)
-
-
 class RawKernel:
     def __init__(self, state: State, code: str, name: str, scrutiny: bool) -> None:
         self._state, self._name, self._scrutiny = state, name, scrutiny
         self._run, self._signature = _compiled(code, name)
+        self._random = np.random.default_rng(0)
         self._guard = 0 if is_sanitized() else 256  # the sanitizer has better ones of its own
 
     def __call__(self, grid: tuple[int], block: tuple[int], args: Sequence[Any]) -> None:
@@ -98,7 +95,7 @@ class RawKernel:
         data = self._checked(args)
         self._state.counts["launches"] += 1
         self._state.pending += self._state.durations.get(self._name, 0.0)
-        threads = _shuffled(blocks * size)
+        threads = self._random.permutation(blocks * size)
         results = self._execute(threads, size, data)
         if self._scrutiny:
             self._seek_races(threads, size, data, results)
