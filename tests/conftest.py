@@ -37,9 +37,10 @@ def pytest_configure(config):
 
 def pytest_collection_modifyitems(config, items):
     def is_quick(item):
-        if item.get_closest_marker("sampled") and not config.getoption("backend"):
-            return item.callspec.params["backend"] == "numpy"
-        return not item.get_closest_marker("thorough")
+        if item.get_closest_marker("thorough"):
+            return False
+        is_sampled = item.get_closest_marker("sampled") and not config.getoption("backend")
+        return not is_sampled or item.callspec.params["backend"] == "numpy"
 
     if not config.getoption("thorough"):
         items[:] = filter(is_quick, items)
