@@ -3,23 +3,27 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Unpack
 
 from gpu_afem.backend import Array
 from gpu_afem.checkpoint import Checkpoint, Saved
-from gpu_afem.errors import InputError, SolverError
+from gpu_afem.errors import InputError, SolverError, place
 from gpu_afem.memory import MemoryLimit
 from gpu_afem.mesh.refinement import PrecisionLimit
 from gpu_afem.problem import Problem
 from gpu_afem.result import Result
-from gpu_afem.resume import check_belongs, replay
+from gpu_afem.resume import check_belongs, replay, with_saved_estimator
 from gpu_afem.run import Run
 from gpu_afem.settings import STOPS, Options, Settings
 from gpu_afem.spaces.space import MeshSpace
 
 _DEFAULT_MAX_DOFS = 100_000
 _LIMITS: dict[type, str] = {PrecisionLimit: "float64_limit", MemoryLimit: "max_memory"}
+_SINGULAR = (
+    "the run has ended because its cells have reached the resolution of float64; the estimate is "
+    "largest near {}, where the solution may be too singular"
+)
 
 
 def adapt(problem: Problem, **options: Unpack[Options]) -> Iterator[Result]:
@@ -36,10 +40,13 @@ def adapt(problem: Problem, **options: Unpack[Options]) -> Iterator[Result]:
     marking     "doerfler", "binning", "maximum", "equidistribution", "modified-equidistribution",
                 "separate", "uniform", or a `marking.Marker`
     theta       the marking's parameter, in (0, 1]; 0.5 by default
-    lam         the solver stops at an update of at most lam × η; by default 0.1, divided by
-                the degree for "residual" and by its square for "zz", and by 5 with convection
+    lam         the solver stops at an algebraic error of at most lam × η; by default 0.1, divided
+                by the degree for "residual" and by its square for "zz", and by 5 with convection
+    stopping    "error", or "update" for Algorithm B's test, which trusts one small update
     refinement  "auto", "bisec1", "bisec3", "facet-nodes", "bisec5"
     backend     "auto", "cupy", "cupy:1", "native", "numpy"; by default $GPU_AFEM_BACKEND or "auto"
+    rtol        stop at the first level whose estimate is at most this share of the solution's
+                energy norm. With it, "residual" means `Residual(weighted=True)`.
     tol, max_dofs, max_levels
                 stop at the first level with η ≤ tol, with at least max_dofs unknowns, or after
                 max_levels levels. With none of them, go on until the caller leaves the loop.
@@ -59,7 +66,9 @@ def adapt(problem: Problem, **options: Unpack[Options]) -> Iterator[Result]:
     checkpoint = None if path is None else Checkpoint(path)
     if checkpoint and checkpoint.files and not options.get("resume"):
         raise InputError(f"{checkpoint.files[0]} exists; pass resume=True, or remove it")
-    run, saved = Run(problem, settings, checkpoint), checkpoint.newest() if checkpoint else None
+    if saved := checkpoint.newest() if checkpoint else None:
+        settings = with_saved_estimator(settings, options, saved)
+    run = Run(problem, settings, checkpoint)
     if saved:
         check_belongs(run, saved)
     return _guarded(run, _levels(run, saved))
@@ -99,12 +108,16 @@ def _levels(run: Run, saved: Saved | None) -> Iterator[Result]:
 def _solve_level(run: Run, space: MeshSpace, guess: Array | None) -> Result:
     system, first = run.assemble(space, guess)
     estimator, test = run.estimator(system), run.stopping_test(system)
-    for u, update in run.solver_steps(system, first, estimator):
+    for u, update in run.solver_steps(system, first, lambda v: test.tolerance(estimator(v))):
         if test.may_pass(update):
             estimate = estimator(u)
-            if test.passes(estimate.total):
+            if test.passes(u, estimate):
                 break
     return run.result(system, u, estimate)
+
+
+def _centre_of_largest_indicator(result: Result) -> Iterable[float]:
+    return result.mesh.points[result.mesh.cells[result.indicators.argmax()]].mean(axis=0)
 
 
 def _guarded(run: Run, levels: Iterator[Result]) -> Iterator[Result]:
@@ -119,6 +132,9 @@ def _guarded(run: Run, levels: Iterator[Result]) -> Iterator[Result]:
             if last is None:
                 raise
             last.stop_reason = _LIMITS.get(type(limit), "out_of_memory")
+            if isinstance(limit, PrecisionLimit):
+                run.warn(_SINGULAR.format(place(_centre_of_largest_indicator(last))))
+                last.warnings = tuple(run.warnings)
             return
         except SolverError as error:
             error.result = last

@@ -45,7 +45,7 @@ class Certificate:
     def __init__(self, system: System, u: Function, order: int | None) -> None:
         self._equation, self._u, self.applies = system.equation, u, system.definite
         self._order = int(order or u.degree)
-        self._caveats = _caveats(system)
+        self._caveats, self.unseen = _caveats(system), 0.0
 
     @cached_property
     def bounds(self) -> Bounds | None:

@@ -89,6 +89,8 @@ def save(result: Result, path: Path) -> None:
     meta = {
         **own, "version": __version__, "settings": lineage.settings, "state": lineage.state,
         "degree": result._degree, "energy": result.energy, "stop_reason": result.stop_reason,
+        "weighted_estimate": estimate.weighted, "relative_estimate": result.relative_estimate,
+        "warnings": result.warnings,
         "names": {prefix: list(group) for prefix, group in groups.items()},
     }  # fmt: skip
     arrays |= {f"{p}/{k}": a for p, group in groups.items() for k, a in enumerate(group.values())}

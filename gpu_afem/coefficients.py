@@ -44,7 +44,7 @@ class Field:
         return self.degree == 0 and not any(self.components(None))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Coefficient:
     """One field for each part of the domain, all of one shape."""
 

@@ -33,6 +33,10 @@ class Result:
     history      column → array, with a row for each level up to this one
     iterations   the same for each solver step: its level, outer k, inner j and update
     stop_reason  why the run ended here, or None if it did not
+    warnings     those that the run has given up to this level
+
+    relative_estimate is η, in the units of the energy norm, over `energy`^½. It is None only for a
+    result that was loaded from a file without it.
     """
 
     mesh: Mesh
@@ -47,6 +51,8 @@ class Result:
     _lineage: Lineage
     history: dict[str, np.ndarray] = field(default_factory=dict)
     iterations: dict[str, np.ndarray] = field(default_factory=dict)
+    relative_estimate: float | None = None
+    warnings: tuple[str, ...] = ()
 
     @property
     def u(self) -> Any:

@@ -2,16 +2,30 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 
 from gpu_afem.checkpoint import Saved
 from gpu_afem.errors import InputError
+from gpu_afem.estimators import Residual
 from gpu_afem.estimators.estimate import Estimate
 from gpu_afem.identity import difference
 from gpu_afem.result import Result
 from gpu_afem.run import Run
-from gpu_afem.settings import METHOD
+from gpu_afem.settings import METHOD, Settings
 from gpu_afem.spaces.space import MeshSpace
+
+
+def with_saved_estimator(settings: Settings, options: Mapping[str, Any], saved: Saved) -> Settings:
+    """`rtol` decides which form "residual" means. A run keeps its own when its stops change."""
+    if options.get("estimator") in (None, "residual"):
+        for form in (Residual(), Residual(weighted=True)):
+            if repr(form) == saved.lineage.settings["estimator"]:
+                return replace(settings, estimator=form)
+    return settings
 
 
 def check_belongs(run: Run, saved: Saved) -> None:
@@ -59,6 +73,11 @@ def replay(run: Run, saved: Saved) -> tuple[MeshSpace, Result]:
     run.history.restore(saved.group("history"), saved.group("iterations"))
     parts = {name: space.backend.to_device(part) for name, part in saved.group("parts").items()}
     u = space.backend.to_device(saved.arrays["u"])
-    result = run.describe(system, u, Estimate.of(parts, system), len(run.history))
+    estimate = Estimate.of(parts, system, settings.weighted)
+    if saved.meta.get("relative_estimate") is not None:
+        estimate = replace(estimate, weighted=saved.meta["weighted_estimate"])
+    elif isinstance(settings.estimator, Residual):
+        estimate = replace(estimate, weighted=run.estimator(system)(u).weighted)
+    result = run.describe(system, u, estimate, len(run.history))
     result.history, result.iterations = run.history.columns(), run.history.steps()
     return space, result

@@ -24,9 +24,8 @@ from gpu_afem.settings import Settings
 from gpu_afem.solvers.gmres import NOT_COERCIVE
 from gpu_afem.solvers.progress import Progress
 from gpu_afem.spaces.space import MeshSpace
-from gpu_afem.stopping import StoppingTest
-
-_ROUNDING_MARGIN = 20
+from gpu_afem.stopping import ErrorTest, Expected, ResidualJudge, UpdateTest
+from gpu_afem.verdict import Verdict
 
 
 class Run:
@@ -39,6 +38,14 @@ class Run:
         self._memory, self._start = MemoryWatch(settings.max_memory), time.monotonic()
         self._steps: list[tuple[int, int, float]] = []  # of the current level
         self._transfer: object = None
+        self._judge, self._units = ResidualJudge(), 1.0
+        self.warnings: list[str] = []
+
+    def warn(self, message: str) -> None:
+        """Once in a run. Results and their summaries keep it."""
+        if message not in self.warnings:
+            self.warnings.append(message)
+            warnings.warn(message, stacklevel=2)
 
     def initial_space(self) -> MeshSpace:
         space = self.settings.method.space(self.problem.mesh._grid, self.settings.backend)
@@ -52,24 +59,32 @@ class Run:
         system.impose(u)
         if guess is None:
             self.settings.method.check(system)
+            system.start(u)
             if system.has_negative_term:
-                warnings.warn(
-                    NOT_COERCIVE.format("has a negative term, and may not be"), stacklevel=2
-                )
+                self.warn(NOT_COERCIVE.format("has a negative term, and may not be"))
+            if cause := system.conditioning.beyond_float64:
+                self.warn(cause)
         self._lap("assemble")
         return system, u
 
-    def stopping_test(self, system: DiscreteSystem) -> StoppingTest:
-        return StoppingTest(self._lam(system), self.history.expected_estimate())
+    def stopping_test(self, system: DiscreteSystem) -> UpdateTest:
+        settings, history = self.settings, self.history
+        expected = Expected(
+            history.last("estimate", math.inf), history.expected_estimate(), self._units
+        )
+        if settings.stopping == "update":
+            return UpdateTest(settings.lam, expected)
+        strictness = settings.lam / settings.default_lam
+        return ErrorTest(system, settings.lam, strictness, expected, self._judge)
 
     def solver_steps(
-        self, system: DiscreteSystem, u: Array, estimator: Callable[[Array], Estimate]
+        self, system: DiscreteSystem, u: Array, tolerance: Callable[[Array], float]
     ) -> Iterator[tuple[Array, float]]:
-        solver = self.settings.solver
-        progress = Progress(lambda v: self._lam(system) * estimator(v).total)
-        self._steps = progress.steps
-        for iterate, update in solver.steps(system, u, *[progress] * hasattr(solver, "nested")):
-            update = float(update)  # known on the host, so the device has caught up
+        solver, progress = self.settings.solver, Progress(tolerance)
+        self._steps, is_nested = progress.steps, getattr(solver, "nested", False)
+        for iterate, update in solver.steps(system, u, *[progress] * bool(is_nested)):
+            if not isinstance(update, float):
+                update = float(update)  # known on the host, so the device has caught up
             progress.outer_step(update)
             self.history.lap("solve")
             yield iterate, update
@@ -81,7 +96,7 @@ class Run:
 
         def estimate(u: Array) -> Estimate:
             self.history.lap("solve")
-            found = Estimate.of(indicate(u), system)
+            found = Estimate.of(indicate(u), system, self.settings.weighted)
             self._memory.observe(system.space.dofs.size)
             self.history.lap("estimate")
             return found
@@ -98,7 +113,7 @@ class Run:
         }
         self._lap("report")
         sizes = system.space.cell_count, system.dofs, self._steps
-        result.history = self.history.close_level(*sizes, estimate.total, result.error, recorded)
+        result.history = self.history.close_level(*sizes, result.estimate, result.error, recorded)
         result.iterations = self.history.steps()
         if self.checkpoint:
             self.checkpoint.write(result)
@@ -111,18 +126,19 @@ class Run:
         if not math.isfinite(energy + rounding):
             raise SolverError("the solution overflows float64; check the units of the data")
         error = None if true_error is None else true_error(system, u, energy)
-        solution, proved = settings.method.solution(system, u, settings.estimator), estimate.total
-        if proved <= settings.tol and settings.guaranteed:
-            proved = solution.upper_bound(otherwise=proved)
-        units = math.sqrt(system.stiffness) if settings.weighted else 1
-        is_zero = estimate.total <= _ROUNDING_MARGIN * rounding / units
-        reason = settings.stop_reason(
-            levels, system.dofs, time.monotonic() - self._start, proved, is_zero
+        solution = settings.method.solution(system, u, settings.estimator)
+        limit = settings.limit_reached(levels, system.dofs, time.monotonic() - self._start)
+        verdict = Verdict(settings, system, u, solution, estimate, (energy, rounding), limit)
+        self._units = (
+            verdict.estimate.weighted / total if (total := verdict.estimate.total) else 1.0
         )
+        for message in verdict.warnings:
+            self.warn(message)
         lineage = self.lineage._replace(state=getattr(settings.solver, "state", {}))
         return Result(
-            system.mesh, system.dofs, energy, error, reason, u, solution, estimate, system.backend,
-            lineage,
+            system.mesh, system.dofs, energy, error, verdict.reason, u, solution, verdict.estimate,
+            system.backend, lineage, relative_estimate=verdict.relative_estimate,
+            warnings=tuple(self.warnings),
         )  # fmt: skip
 
     def mark(self, estimate: Estimate) -> np.ndarray:
@@ -146,11 +162,6 @@ class Run:
         self.lineage = self.lineage._replace(marks=(*self.lineage.marks, np.packbits(marked)))
         self._lap("refine")
         return fine, u
-
-    def _lam(self, system: DiscreteSystem) -> float:
-        """An unweighted η scales like A, and the energy norm like A^½."""
-        scale = 1.0 if self.settings.weighted else max(1.0, system.stiffness)
-        return self.settings.lam / math.sqrt(scale)
 
     def _lap(self, phase: str) -> None:
         self.settings.backend.synchronize()

@@ -52,7 +52,8 @@ MARKERS: dict[str, Callable[[float, Any], Marker]] = {  # from theta and tol
 }
 # These exceed the error by about this power of the degree, which the default λ makes up for.
 _OVERESTIMATES: dict[type, int] = {estimators.Residual: 1, estimators.ZZ: 2}
-STOPS = ("tol", "max_dofs", "max_levels", "max_seconds", "max_memory")
+STOPPINGS = ("error", "update")
+STOPS = ("tol", "rtol", "max_dofs", "max_levels", "max_seconds", "max_memory")
 METHOD = (
     "element",
     "degree",
@@ -78,9 +79,11 @@ class Options(TypedDict, total=False):
     marking: str | Marker | None
     theta: float | None
     lam: float | None
+    stopping: str | None
     refinement: str | None
     backend: str | Backend | None
     tol: float | None
+    rtol: float | None
     max_dofs: float | None
     max_levels: int | None
     max_seconds: float | None
@@ -97,8 +100,11 @@ class Settings:
     solver: Solver
     marker: Marker
     lam: float
+    default_lam: float
+    stopping: str
     refinement: str
     tol: float
+    rtol: float
     max_dofs: float
     max_levels: float
     max_seconds: float
@@ -125,7 +131,15 @@ class Settings:
         method = choose_method(problem, given.get("element"), int(positive("degree", 0, True)))
         degree = method.degree
         theta, tol = marking.Doerfler(given.get("theta", 0.5)).theta, positive("tol", -math.inf)
-        steering = estimator(given.get("estimator"))
+        if (rtol := positive("rtol", -math.inf)) >= 1:
+            raise InputError(
+                f"rtol is a share of the solution, as 0.01 for 1%; {rtol:g} is too large"
+            )
+        if (stopping := given.get("stopping", STOPPINGS[0])) not in STOPPINGS:
+            raise unknown_name("stopping", stopping, STOPPINGS)
+        choice = given.get("estimator", "residual")
+        is_relative = "rtol" in given and isinstance(choice, str) and choice == "residual"
+        steering = estimator(estimators.Residual(weighted=True) if is_relative else choice)
         lam = 0.1 / degree ** _OVERESTIMATES.get(type(steering), 0)
         if problem._equation.convection:  # what is left is smooth, and would show in point values
             lam /= 5
@@ -141,12 +155,15 @@ class Settings:
             solver,
             _pick("marking", given.get("marking"), MARKERS, Callable, theta, given.get("tol")),
             positive("lam", lam),
+            lam,
+            stopping,
             _rule(
                 given.get("refinement", "auto"),
                 getattr(steering, "refinement", None),
                 problem.mesh._grid,
             ),
             tol,
+            rtol,
             positive("max_dofs", math.inf),
             positive("max_levels", math.inf, whole=True),
             positive("max_seconds", math.inf),
@@ -160,7 +177,7 @@ class Settings:
 
     @property
     def guaranteed(self) -> bool:
-        """Whether `tol` is meant for the upper bound."""
+        """Whether `tol` and `rtol` are meant for the upper bound."""
         return isinstance(self.estimator, estimators.Equilibrated)
 
     def summary(self) -> dict[str, Any]:
@@ -180,17 +197,14 @@ class Settings:
             "theta": float(getattr(self.marker, "theta", 1)),
             **({"kappa": float(self.marker.kappa)} if isinstance(self.marker, Separate) else {}),
             "lam": self.lam,
+            "stopping": self.stopping,
             "refinement": self.refinement,
             "backend": self.backend.name,
             **{stop: getattr(self, stop) for stop in STOPS if math.isfinite(getattr(self, stop))},
         }
 
-    def stop_reason(
-        self, levels: int, dofs: int, seconds: float, estimate: float, is_zero: bool
-    ) -> str | None:
+    def limit_reached(self, levels: int, dofs: int, seconds: float) -> str | None:
         reasons = {
-            "tol": estimate <= self.tol,
-            "zero_estimate": is_zero,
             "max_dofs": dofs >= self.max_dofs,
             "max_levels": levels >= self.max_levels,
             "max_seconds": seconds >= self.max_seconds,

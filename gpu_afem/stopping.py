@@ -3,25 +3,38 @@
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
+from gpu_afem.assembly.protocol import DiscreteSystem
+from gpu_afem.backend import Array
+from gpu_afem.backend.vectors import dot, scalar
 from gpu_afem.errors import SolverError
+from gpu_afem.estimators.estimate import Estimate
+from gpu_afem.solvers.descent import Preconditioned
 from gpu_afem.solvers.progress import MOST_STEPS
 
 _EXHAUSTED = 1e-15  # of the largest update: further steps move only rounding errors
+_CHANGE_SHARE = {True: 0.4, False: 0.15}  # by whether the problem is tidy
+_JUMP_SHARE = 0.01
 
 
-class StoppingTest:
-    """‖u_k − u_{k−1}‖ ≤ λ η(u_k) (Dadic 2025, (2.46)), made stricter for a slow solver.
+class Expected(NamedTuple):
+    """What the earlier levels say of this one. Both are infinite on the first."""
 
-    If the updates shrink by q, the steps still to come add up to q / (1 − q²)^½ times the last.
-    That takes the update's place when it is larger.
+    last: float  # η of the level before
+    estimate: float  # η of this level
+    units: float = 1.0  # η in the units of the energy norm, over η
+
+
+class UpdateTest:
+    """Algorithm B's test ‖u_k − u_{k−1}‖ ≤ λ η(u_k) (Dadic 2025, (2.46)).
+
+    A small update shows a small error only if the solver contracts well.
     """
 
-    def __init__(self, lam: float, expected_estimate: float) -> None:
-        self._lam, self._estimate = lam, expected_estimate
-        self._update, self._largest = math.inf, 0.0
-        self._distance = math.inf
-        self._steps = 0
+    def __init__(self, lam: float, expected: Expected) -> None:
+        self._lam, self._limit = lam, lam * expected.estimate
+        self._largest, self._distance, self._steps = 0.0, math.inf, 0
 
     def may_pass(self, update: float) -> bool:
         """Count a step. One that fails on the last or the expected estimate needs no new one."""
@@ -30,12 +43,88 @@ class StoppingTest:
             raise SolverError(f"the solver diverged: its update at step {self._steps} is {update}")
         if self._steps > MOST_STEPS:
             raise SolverError(f'the solver stalled after {MOST_STEPS} steps; try solver="direct"')
-        q = min(update / self._update, 0.995) if update else 0.0
-        self._update, self._largest = update, max(update, self._largest)
-        exhausted = update <= _EXHAUSTED * self._largest
-        self._distance = 0.0 if exhausted else update * max(1.0, q / math.sqrt(1 - q * q))
-        return self.passes(self._estimate)
+        self._largest = max(update, self._largest)
+        self._distance = self._measure(update)
+        if self._distance <= _EXHAUSTED * self._largest:
+            self._distance = 0.0
+        return self._distance <= self._limit
 
-    def passes(self, estimate: float) -> bool:
-        self._estimate = estimate
-        return self._distance <= self._lam * estimate
+    def passes(self, u: Array, estimate: Estimate) -> bool:
+        self._limit = self.tolerance(estimate)
+        return self._distance <= self._limit
+
+    def tolerance(self, estimate: Estimate) -> float:
+        return self._lam * estimate.total
+
+    def _measure(self, update: float) -> float:
+        return update
+
+
+class ErrorTest(UpdateTest):
+    """A bound for the algebraic error must be well below the discretisation error.
+
+    That error is not known, and η can far exceed it. So the bound must be below both
+
+    - λη, in the units of the energy norm, and less by what η may gain on thin cells;
+    - a share of the error that the change from the last level implies. If η fell by a factor ρ,
+      that is ρ (1 − ρ²)^(−½) times the change, by Galerkin orthogonality.
+
+    `strictness` is λ over its default, and scales that share.
+    """
+
+    def __init__(
+        self, system: DiscreteSystem, lam: float, strictness: float, expected: Expected,
+        judge: ResidualJudge,
+    ) -> None:  # fmt: skip
+        conditioning = system.conditioning
+        lam /= math.sqrt(conditioning.largest_aspect)
+        if expected.last == math.inf:
+            lam /= math.sqrt(conditioning.reaction_number)
+        if conditioning.has_jump:  # η is then mostly the jump's, which no refinement reduces
+            lam *= _JUMP_SHARE
+        super().__init__(lam * expected.units, expected)
+        self._lam, self._share = lam, strictness * _CHANGE_SHARE[conditioning.is_tidy]
+        self._system, self._judge, self._last = system, judge, expected.last
+        self._change, self._update, self._is_bounded = 0.0, math.inf, True
+
+    def may_pass(self, update: float) -> bool:
+        return super().may_pass(update) and self._distance <= self._by_change(1.0)
+
+    def passes(self, u: Array, estimate: Estimate) -> bool:
+        self._limit = self.tolerance(estimate)
+        limit = min(self._limit, self._by_change(estimate.total / (self._last or math.inf)))
+        if 0 < self._distance <= limit and not self._is_bounded:
+            return self._judge.error(self._system, u) <= limit
+        return self._distance <= limit
+
+    def tolerance(self, estimate: Estimate) -> float:
+        return self._lam * estimate.weighted
+
+    def _by_change(self, rho: float) -> float:
+        if not 0 < self._last < math.inf:
+            return math.inf
+        rho = min(rho, 0.8)
+        return self._share * self._change * rho / math.sqrt(1 - rho * rho)
+
+    def _measure(self, update: float) -> float:
+        """Our solvers' steps bring a bound. For others, if the updates shrink by q, those still to
+        come add up to about q / (1 − q²)^½ times the last, and the judge has the last word."""
+        q = min(update / self._update, 0.995) if update and self._update else 0.0
+        self._change, self._update = math.hypot(self._change, update), update
+        self._is_bounded = hasattr(update, "error")
+        return getattr(update, "error", update * max(1.0, q / math.sqrt(1 - q * q)))
+
+
+class ResidualJudge(Preconditioned):
+    """Bounds the algebraic error of a user's solver, at the cost of a multigrid cycle."""
+
+    _level: object = None
+
+    def error(self, system: DiscreteSystem, u: Array) -> float:
+        if self._level is not system.space.token:
+            self._level, self._cycle = system.space.token, self._cycle_for(system.part("definite"))
+        r, z = system.residual(u), system.backend.xp.empty(len(u))
+        system.balance(r)
+        self._cycle(r, z)
+        square = scalar(system.backend, dot(system.backend, r, z))
+        return math.sqrt(abs(square) / self._known["least"])

@@ -93,10 +93,12 @@ class BoundaryPart:
     def add_load(self, local: Array) -> None:
         """Add ∫ g φ to the cells' loads (cells, N)."""
         if not self.condition.fixed and not self.condition.value.is_zero:
-            places = self.cells[:, None].astype(np.int64) * local.shape[1] + self.nodes
-            Scatter(self.space.backend, places).add(
-                local, (self.weights * self.values) @ self.basis
-            )
+            self.add_integrals(local, self.values)
+
+    def add_integrals(self, local: Array, values: Array) -> None:
+        """The same for any function with these values (facets, points)."""
+        places = self.cells[:, None].astype(np.int64) * local.shape[1] + self.nodes
+        Scatter(self.space.backend, places).add(local, (self.weights * values) @ self.basis)
 
     def robin_matrices(
         self, adjust: Callable[[Array], Array] = lambda alpha: alpha

@@ -43,5 +43,6 @@ KERNEL cell_energies(Index cell, In<double> points, In<int> cells, In<int> dofs,
   for (int k = 0; k < SIZE; ++k) stiffness += a[k] * a[k];
   for (int k = 0; k < D; ++k) steepness += inner<D>(map.gradient[k], map.gradient[k]);
   for (int i = 0; i <= D; ++i) size += local[i] * local[i];
-  noise[cell] = size * map.volume * (stiffness * steepness + (REACTION ? c * c / steepness : 0));
+  const double diagonal = sqrt(stiffness) * steepness;
+  noise[cell] = size * map.volume * (diagonal + (REACTION ? c * c / diagonal : 0));
 }

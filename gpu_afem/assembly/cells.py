@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpu_afem.assembly.sampling import diffuse, part, sample
+from gpu_afem.assembly.sampling import Varies, diffuse, part, sample
 from gpu_afem.backend import Array, Backend, heavy_kernel
 from gpu_afem.coefficients import Coefficient, Field
 from gpu_afem.problem import Equation
@@ -111,8 +111,16 @@ class CellData:
             self.flux.values, out, **self.constants("D N Q SOURCE FLUX"),
         )  # fmt: skip
 
+    def reaction_loads(self, out: Array) -> None:
+        """∫ c φ on each cell, into `out` (cells, N)."""
+        device, values = self.space.device, self.reaction.values
+        self.space.backend.run(
+            cell_loads, len(out), device.points, device.cells, *self.tables, values, values, out,
+            SOURCE=self.reaction.varies, FLUX=Varies.ABSENT, **self.constants("D N Q"),
+        )  # fmt: skip
+
     def energies(self, u: Array, energies: Array, noise: Array) -> None:
-        """On each cell ‖A^½∇u‖², and the squared flux that an error of |u| in u would cause."""
+        """On each cell ‖A^½∇u‖², and the squared weighted estimate that an error of |u| causes."""
         device = self.space.device
         self.space.backend.run(
             cell_energies, len(energies), device.points, device.cells, device.dofs,
@@ -175,4 +183,5 @@ def cell_energies(
         )
         steepness = np.einsum("cax,cax->c", to_space, to_space)
         size = np.einsum("ci,ci->c", local[:, : D + 1], local[:, : D + 1])
-        noise[rows] = size * volumes * ((a[:, 0] ** 2).sum(axis=1) * steepness + c * c / steepness)
+        diagonal = np.sqrt((a[:, 0] ** 2).sum(axis=1)) * steepness
+        noise[rows] = size * volumes * (diagonal + c * c / diagonal)

@@ -9,12 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from gpu_afem.assembly.conditioning import Conditioning, conditioning
 from gpu_afem.assembly.data import Cells, Data
 from gpu_afem.assembly.operator import Operator
 from gpu_afem.assembly.protocol import Part
 from gpu_afem.assembly.rims import Rim, rims
 from gpu_afem.assembly.sampling import sample
-from gpu_afem.backend import Array, Backend, heavy_kernel
+from gpu_afem.backend import Array, Backend
 from gpu_afem.backend.vectors import dot, scalar, total
 from gpu_afem.coefficients import Coefficient
 from gpu_afem.mesh import Mesh
@@ -42,8 +43,18 @@ class CellwiseSystem:
     def stiffness(self) -> float:
         return self.data.diffusion.most
 
+    @cached_property
+    def conditioning(self) -> Conditioning:
+        return conditioning(self)
+
     def part(self, which: Part) -> Any:
         return self
+
+    def cell_stiffness(self) -> Array:
+        return self.stiffness
+
+    def start(self, u: Array) -> None:
+        """Nothing, if no constant can be added to the solution."""
 
     def balance(self, r: Array) -> None:
         """Nothing, if the matrix is regular."""
@@ -99,30 +110,14 @@ class StoredSystem(CellwiseSystem, Operator):
             u[dofs] = values
 
     def measure(self, u: Array) -> tuple[float, float]:
-        noise = scalar(self.backend, dot(self.backend, self._sums * u, u)) * self.stiffness
+        noise = scalar(self.backend, dot(self.backend, self._sums * u, u))
         rounding = math.ulp(1.0) * self.space.element.degree**2 * math.sqrt(noise)
         return self.distance(u) ** 2, rounding
 
     @cached_property
     def _sums(self) -> Array:
-        return row_sums(self)
+        return self.row_sums()
 
     def _fixed_values(self, rim: Rim) -> tuple[np.ndarray, Array]:
         """The local nodes that a condition fixes, and their coefficients (cells, nodes)."""
         raise NotImplementedError
-
-
-def row_sums(operator: Operator) -> Array:
-    """Σ |a_ij| over j and the cells, of stored matrices. It is 0 where a node is not free."""
-    local = operator.scratch(*operator.table.dofs.shape)
-    operator.backend.run(
-        add_magnitudes, len(local), local.shape[1], operator.matrices.stored, local
-    )
-    return operator.gather(local)
-
-
-@heavy_kernel(grain=2048)
-def add_magnitudes(count: int, size: int, stored: Array, out: Array) -> None:
-    out[:] = 0.0
-    for j in range(size):
-        out += np.abs(stored[:, j])

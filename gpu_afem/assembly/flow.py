@@ -102,8 +102,7 @@ class FlowSystem(CellwiseSystem):
         squares = dot(self.backend, mean_functional(self.space.pressure) * pressure, pressure)
         viscosity, volume = self.data.diffusion, total(self.backend, self.space.pressure.volumes)
         size = math.sqrt(abs(scalar(self.backend, squares * volume)))  # about ‖p‖
-        rounding = math.hypot(*noises) / math.sqrt(viscosity.most)
-        return sum(energies), rounding + math.ulp(size) / math.sqrt(viscosity.least)
+        return sum(energies), math.hypot(*noises) + math.ulp(size) / math.sqrt(viscosity.least)
 
     def state(self, u: Array) -> tuple[Array, Array]:
         velocity, pressure = self.space.split(u)

@@ -4,6 +4,8 @@
 #include "assembly/matrices.cuh"
 #include "spaces/sweep.cuh"
 
+constexpr double SLIGHT = 0.0123;  // as in matrices.py
+
 template <int D, int DIFFUSION, int SIZE, int CONVECTION, int REACTION>
 KERNEL cell_factors(Index cell, In<double> points, In<int> cells,
                     In<double> diffusion, In<double> convection, In<double> reaction,
@@ -47,14 +49,21 @@ KERNEL cell_matrices(Index cell, In<double> points, In<int> cells, In<double> we
   }
 }
 
-template <int N, int K, int STORED>
-KERNEL apply_cells(Index cell, In<double> factors, In<double> reference,
-                   In<int> places, In<double> stored, In<int> dofs, In<double> x, Out<double> out) {
+// V > 0 treats the constant function apart: see `Constant` in matrices.py.
+template <int N, int K, int STORED, int V>
+KERNEL apply_cells(Index cell, In<double> factors, In<double> reference, In<int> places,
+                   In<double> stored, int has_image, In<double> image, int is_symmetric,
+                   In<int> dofs, In<double> x, Out<double> out) {
   const ElementMatrix<N, K, STORED> matrix(cell, factors, reference, places, stored);
   constexpr int R = PADDED<N> / LANES;
   const Lanes* columns = reinterpret_cast<const Lanes*>(reference);
   double local[N];
   UNROLL for (int j = 0; j < N; ++j) local[j] = x[dofs[cell * N + j]];
+  const double level = local[0];
+  double total = 0, hold = 0;
+  if (V && has_image)
+    for (int j = 0; j < N; ++j) total += image[cell * N + j] * local[j], hold += fabs(image[cell * N + j]);
+  UNROLL for (int j = 0; j < V; ++j) local[j] -= level;
   UNROLL_IF(N <= 10) for (int r = 0; r < R; ++r) {  // four rows at a time
     Lanes products[K + 1] = {}, y = {};
     for (int j = 0; j < N; ++j)
@@ -63,7 +72,22 @@ KERNEL apply_cells(Index cell, In<double> factors, In<double> reference,
     if (STORED && matrix.own)
       for (int j = 0; j < N; ++j)
         EACH_LANE if (r * LANES + lane < N) y[lane] += matrix.own[j * N + r * LANES + lane] * local[j];
+    if (V && has_image) EACH_LANE if (r * LANES + lane < N) y[lane] += level * image[cell * N + r * LANES + lane];
     EACH_LANE if (r * LANES + lane < N) out[cell * N + r * LANES + lane] = y[lane];
+    EACH_LANE if (0 < r + lane && r * LANES + lane < V) total -= y[lane];
+  }
+  if (V && is_symmetric && (hold == 0 || hold < SLIGHT * matrix(0, 0))) out[cell * N] = total;
+}
+
+// out[cell][i]: the sum of the magnitudes in row i of the cell's matrix.
+template <int N, int K, int STORED>
+KERNEL add_magnitudes(Index cell, In<double> factors, In<double> reference, In<int> places,
+                      In<double> stored, Out<double> out) {
+  const ElementMatrix<N, K, STORED> matrix(cell, factors, reference, places, stored);
+  NO_UNROLL for (int i = 0; i < N; ++i) {
+    double sum = 0;
+    for (int j = 0; j < N; ++j) sum += fabs(matrix(i, j));
+    out[cell * N + i] = sum;
   }
 }
 

@@ -23,6 +23,7 @@ from gpu_afem.spaces.lagrange import Lagrange
 from gpu_afem.spaces.reference import quadrature
 
 _NONE, _SOME, _ALL = range(3)  # which cells have a stored matrix, as in matrices.cuh
+_SLIGHT = 0.0123  # no round number, so that no tidy problem sits on the threshold
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,21 @@ class FacetMatrices:
 
 
 @dataclass(frozen=True)
+class Constant:
+    """What the element matrices do to the function 1, known more accurately than they show it.
+
+    Diffusion does not see a constant, but its rounded matrix does. On thin cells, at high contrast
+    or with a weak reaction, that error acts as a source which can outweigh the true one. So a
+    product is taken as M (x − x₀ 1) + x₀ M 1. For a symmetric M, its first entry is then what
+    makes the hats' entries add up to x·M 1, unless M 1 is so large that this would cost digits.
+    """
+
+    hats: int = 0  # how many leading basis functions add up to 1; with 0, none of this is done
+    image: Array = None  # (cells, N): M 1, from the reaction and Robin terms; None for zero
+    is_symmetric: bool = False
+
+
+@dataclass(frozen=True)
 class ElementMatrices:
     factors: Array  # (cells, K)
     reference: Array  # (N columns, K, N rows and zeros up to a multiple of LANES)
@@ -43,6 +59,7 @@ class ElementMatrices:
     )
     stored: Array  # (some or all cells, N columns, N rows)
     kind: int
+    constant: Constant = Constant()
 
     @classmethod
     def of(cls, backend: Backend, stored: Array) -> ElementMatrices:
@@ -73,7 +90,18 @@ class ElementMatrices:
         square = self.reference[:, :, :size]
         reference[:, :, :size] = (square + square.transpose(2, 1, 0)) / 2
         stored = backend.xp.ascontiguousarray((self.stored + self.stored.transpose(0, 2, 1)) / 2)
-        return replace(self, reference=reference, stored=stored)
+        return replace(self, reference=reference, stored=stored, constant=Constant())
+
+    def leading(self, backend: Backend, size: int) -> ElementMatrices:
+        """The matrices of the first basis functions alone."""
+        if size == len(self.reference):
+            return self
+        xp = backend.xp
+        reference = xp.zeros((size, self.factors.shape[1], size + -size % LANES))
+        if self.factors.shape[1]:
+            reference[:, :, :size] = self.reference[:size, :, :size]
+        stored = xp.ascontiguousarray(self.stored[:, :size, :size])
+        return replace(self, reference=reference, stored=stored, constant=Constant())
 
 
 def element_matrices(data: CellData, extras: list[FacetMatrices]) -> ElementMatrices:
@@ -177,19 +205,41 @@ def cell_matrices(
 
 @heavy_kernel(grain=2048)
 def apply_cells(
-    count: int, factors: Array, reference: Array, places: Array, stored: Array,
-    dofs: Array, x: Array, out: Array, *, N: int, K: int, STORED: int,
+    count: int, factors: Array, reference: Array, places: Array, stored: Array, has_image: int,
+    image: Array, is_symmetric: int, dofs: Array, x: Array, out: Array,
+    *, N: int, K: int, STORED: int, V: int,
 ) -> None:  # fmt: skip
     for rows in batches(count, N * (K or N)):
         local = x[dofs[rows]]
+        level = local[:, :1].copy()
+        total = np.einsum("cj,cj->c", image[rows], local) if has_image else 0.0
+        local[:, :V] -= level
         if STORED == _ALL:
-            out[rows] = np.einsum("cj,cji->ci", local, stored[rows])
-            continue
-        products = (local @ reference[:, :, :N].reshape(N, K * N)).reshape(-1, K, N)
-        out[rows] = np.einsum("ck,cki->ci", factors[rows], products)
+            y = np.einsum("cj,cji->ci", local, stored[rows])
+        else:
+            products = (local @ reference[:, :, :N].reshape(N, K * N)).reshape(-1, K, N)
+            y = np.einsum("ck,cki->ci", factors[rows], products)
         if STORED == _SOME:
             own = places[rows]
-            out[rows][own >= 0] += np.einsum("cj,cji->ci", local[own >= 0], stored[own[own >= 0]])
+            y[own >= 0] += np.einsum("cj,cji->ci", local[own >= 0], stored[own[own >= 0]])
+        is_slight: Any = True
+        if V and has_image:
+            y += level * image[rows]
+            corner = expanded(rows, factors, reference, places, stored, STORED, 1)[:, 0, 0]
+            is_slight = np.einsum("cj->c", np.abs(image[rows])) < _SLIGHT * corner
+        if V and is_symmetric:
+            y[:, 0] = np.where(is_slight, total - np.einsum("ci->c", y[:, 1:V]), y[:, 0])
+        out[rows] = y
+
+
+@heavy_kernel(grain=2048)
+def add_magnitudes(
+    count: int, factors: Array, reference: Array, places: Array, stored: Array, out: Array,
+    *, N: int, K: int, STORED: int,
+) -> None:  # fmt: skip
+    for rows in batches(count, N * N):
+        matrices = expanded(rows, factors, reference, places, stored, STORED, N)
+        out[rows] = np.einsum("cji->ci", np.abs(matrices))
 
 
 @kernel

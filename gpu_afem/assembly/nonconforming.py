@@ -104,6 +104,9 @@ class MixedSystem(FacetSystem):
         self._base[cells.rows], self._shares[cells.rows] = source / pivots, shares.T
         return (inverse - sums[:, None] * shares).transpose(2, 0, 1), (loads + shares * source).T
 
+    def _reaction_loads(self, cells: Cells) -> Array:
+        return self._shares[cells.rows] * cells.integral(cells.reaction[0])[:, None]
+
     def _rim_basis(self, rim: Rim) -> Array:
         constant = np.zeros((1, len(rim.points.x), self.space.dofs.shape[1]))
         constant[:, :, rim.side] = 1

@@ -6,8 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from gpu_afem.assembly.matrices import ElementMatrices, apply_cells, expanded, gather_nodes
+from gpu_afem.assembly.matrices import (
+    ElementMatrices,
+    add_magnitudes,
+    apply_cells,
+    expanded,
+    gather_nodes,
+)
 from gpu_afem.backend import Array
+from gpu_afem.backend.vectors import dot, scalar
 from gpu_afem.spaces.table import Table
 
 
@@ -41,12 +48,21 @@ class Operator:
 
     def products(self, v: Array) -> Array:
         """(cells, nodes), in the work space: each cell's share of a(v, φ)."""
-        local = self.scratch(*self.table.dofs.shape)
+        local, constant = self.scratch(*self.table.dofs.shape), self.matrices.constant
+        image = (0, v) if constant.image is None else (1, constant.image)
         self.backend.run(
-            apply_cells, len(local), *self.matrices.arguments, self.table.lists.dofs, v, local,
-            **self.matrices.constants,
+            apply_cells, len(local), *self.matrices.arguments, *image, int(constant.is_symmetric),
+            self.table.lists.dofs, v, local, V=constant.hats, **self.matrices.constants,
         )  # fmt: skip
         return local
+
+    def row_sums(self) -> Array:
+        """Σ |a_ij| over j and the cells. It is 0 where a node is not free."""
+        local, matrices = self.scratch(*self.table.dofs.shape), self.matrices
+        self.backend.run(
+            add_magnitudes, len(local), *matrices.arguments, local, **matrices.constants
+        )
+        return self.gather(local)
 
     def gather(self, local: Array, out: Array = None, base: Array = None) -> Array:
         """The sum of the cells' shares at each node, or `base` less that sum."""
@@ -57,6 +73,16 @@ class Operator:
             local, self.free, local if base is None else base, out, SUBTRACT=base is not None,
         )  # fmt: skip
         return out
+
+    def fill_with_constant(self, u: Array, count: int) -> None:
+        """Set the free ones of the first `count` coefficients, which are 1 for the function 1, to
+        the mean of the fixed ones. If none is fixed, take the constant of least energy."""
+        backend, free, ones = self.backend, self.free[:count], self.backend.xp.zeros(len(u))
+        ones[:count] = 1.0
+        if fixed := count - int(np.count_nonzero(self.host_free[:count])):
+            u[:count] += free * (dot(backend, u, ones) / fixed)
+        elif (hold := scalar(backend, dot(backend, self.apply(ones), ones))) > 0:
+            u[:count] = dot(backend, self.load, ones) / hold
 
     def host_matrix(self) -> Any:
         """The assembled matrix over all nodes, in SciPy's compressed rows."""

@@ -6,6 +6,7 @@ from typing import Any, Literal, Protocol
 
 import numpy as np
 
+from gpu_afem.assembly.conditioning import Conditioning
 from gpu_afem.backend import Array, Backend
 from gpu_afem.mesh import Mesh
 
@@ -38,6 +39,12 @@ class DiscreteSystem(Protocol):
     def stiffness(self) -> float:
         """The largest diffusion: an unweighted η over its root has the units of the energy norm."""
 
+    def cell_stiffness(self) -> Array:
+        """The same on each cell, or one number for all."""
+
+    @property
+    def conditioning(self) -> Conditioning: ...
+
     def apply(self, v: Array, out: Array = None) -> Array: ...
 
     def residual(self, u: Array, load: Array = None, out: Array = None) -> Array: ...
@@ -55,6 +62,9 @@ class DiscreteSystem(Protocol):
     def impose(self, u: Array) -> None:
         """Set the fixed values in u, which is zero or comes from the previous level."""
 
+    def start(self, u: Array) -> None:
+        """Turn zero with its fixed values into a first guess that shifts with the solution."""
+
     def balance(self, r: Array) -> None:
         """Undo the rounding that has pushed r out of the range of a singular matrix."""
 
@@ -62,9 +72,9 @@ class DiscreteSystem(Protocol):
         """Of the solutions that differ by a constant, take the one with zero mean."""
 
     def measure(self, u: Array) -> tuple[float, float]:
-        """The energy, and the size of a residual estimate that rounding in u alone would cause."""
+        """The energy, and the weighted residual estimate that rounding in u alone would cause."""
 
 
 def is_rounding(system: DiscreteSystem, size: float, u: Array) -> bool:
     """Whether a correction of this energy norm is lost in the rounding of u."""
-    return size <= 5 * system.measure(u)[1] / system.stiffness**0.5
+    return size <= 5 * system.measure(u)[1]

@@ -33,6 +33,7 @@ class Samples:
     varies: Varies
     least: float = 0.0  # over all values; for a matrix, see `_extremes`
     most: float = 0.0
+    softest: float = 0.0  # the least over the materials of their `most`; of a scalar, `least`
 
 
 def sample(
@@ -53,12 +54,12 @@ def sample(
         if len(fields) > 1:
             values = values[backend.to_device(grid.inherited(coefficient.choice))]
             varies = Varies.BY_CELL
-        return Samples(values, varies, bounds[:, 0].min(), bounds[:, 1].max())
+        return Samples(values, varies, bounds[:, 0].min(), bounds[:, 1].max(), bounds[:, 1].min())
 
     d, points = grid.dimension, len(rule.weights)
     values, barycentric = xp.empty((space.cell_count, points, size)), backend.to_device(rule.points)
     choice = grid.inherited(coefficient.choice)
-    least, most = math.inf, -math.inf
+    least, most, softest = math.inf, -math.inf, math.inf
     for number, field in enumerate(fields):
         members = np.flatnonzero(choice == number).astype(np.int32)
         chosen = backend.to_device(members)
@@ -72,7 +73,8 @@ def sample(
             block, low, high = evaluate(backend, field, x.reshape(d, -1), definite)
             values[rows if len(fields) == 1 else chosen[rows]] = block.reshape(count, points, size)
             least, most = min(least, low), max(most, high)
-    return Samples(values, Varies.BY_POINT, least, most)
+            softest = min(softest, high if size > 1 else low)
+    return Samples(values, Varies.BY_POINT, least, most, softest)
 
 
 def evaluate(

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import copy
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpu_afem.assembly.cellwise import StoredSystem
 from gpu_afem.assembly.data import Cells
-from gpu_afem.assembly.matrices import ElementMatrices
+from gpu_afem.assembly.matrices import Constant, ElementMatrices
 from gpu_afem.assembly.protocol import Part
 from gpu_afem.assembly.rims import Rim
 from gpu_afem.assembly.sampling import Samples, Varies
@@ -64,6 +65,13 @@ class ScalarSystem(StoredSystem):
         other.matrices = other._assemble(xp.abs)[0]
         return other
 
+    def start(self, u: Array) -> None:
+        if self.anchor is None and not self.has_negative_term:
+            self.fill_with_constant(u, self._constants)
+
+    def cell_stiffness(self) -> Array:
+        return self.data.largest(self.data.diffusion)
+
     def balance(self, r: Array) -> None:
         if self.anchor is not None:
             r[: self._constants] -= total(self.backend, r[: self._constants]) / self._constants
@@ -96,16 +104,28 @@ class ScalarSystem(StoredSystem):
     def _assemble(self, adjust: Any = lambda alpha: alpha) -> tuple[Any, Array]:
         xp, (count, size) = self.backend.xp, self.space.dofs.shape
         matrices, loads = xp.empty((count, size, size)), xp.zeros((count, size))
+        has_robin = any(rim.condition.alpha is not None for rim in self.boundary)
+        image = xp.zeros((count, size)) if self.data.reaction.varies or has_robin else None
         for cells in self.data.batches(size):
             matrices[cells.rows], loads[cells.rows] = self._cell_terms(cells)
+            if image is not None and cells.reaction is not None:
+                image[cells.rows] = self._reaction_loads(cells)
         for rim in self.boundary:
             if not rim.condition.fixed:
                 basis = self._rim_basis(rim)
                 loads[rim.rows] += rim.loads(rim.values, basis)
-                if rim.condition.alpha is not None:
-                    matrices[rim.rows] += rim.matrices(adjust(rim.alpha[0])[None], basis, basis)
+                if image is not None and rim.condition.alpha is not None:
+                    alpha = adjust(rim.alpha[0])
+                    matrices[rim.rows] += rim.matrices(alpha[None], basis, basis)
+                    image[rim.rows] += rim.loads(alpha, basis)
         self.space.constrain(matrices, loads)
-        return ElementMatrices.of(self.backend, matrices), loads
+        self.space.constrain(loads=image)
+        constant = Constant(self.space.grid.cells.shape[1], image, self.symmetric)
+        return replace(ElementMatrices.of(self.backend, matrices), constant=constant), loads
+
+    def _reaction_loads(self, cells: Cells) -> Array:
+        """What the cells' matrices make of the function 1."""
+        return cells.loads(cells.reaction, cells.points.tables(self.space.element)[0])
 
     def _cell_terms(self, cells: Cells) -> tuple[Array, Array]:
         values, along = cells.points.tables(self.space.element)

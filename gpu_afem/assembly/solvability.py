@@ -10,7 +10,7 @@ import numpy as np
 from gpu_afem.assembly.data import Data
 from gpu_afem.assembly.rims import rims
 from gpu_afem.errors import InputError, place
-from gpu_afem.mesh.topology import connected_pieces
+from gpu_afem.mesh.topology import joined_cells
 from gpu_afem.problem import Equation
 from gpu_afem.spaces.lagrange import lagrange
 from gpu_afem.spaces.space import MeshSpace
@@ -23,8 +23,7 @@ def check_solvable(system: Any) -> None:
     if all(part.condition.fixed for part in system.boundary):
         return
     space, grid, to_host = system.space, system.space.grid, system.backend.to_host
-    links = space.dofs[:, : grid.cells.shape[1]]  # the vertices, or the facets
-    piece = np.unique(connected_pieces(links, space.size)[links[:, 0]], return_inverse=True)[1]
+    piece = joined_cells(grid.twins)
     held = np.broadcast_to(
         to_host((system.data.reaction.values != 0).any(axis=(1, 2))), piece.shape
     )
@@ -42,7 +41,7 @@ def check_solvable(system: Any) -> None:
         raise InputError(
             f"the mesh falls into {piece.max() + 1} pieces, and the one at {where} has no "
             "Dirichlet, Robin or reaction term to fix u; give it one, or merge the points where "
-            "pieces touch"
+            "pieces touch. Only a shared facet joins them: a vertex or an edge holds nothing"
         )
     if not system.symmetric:
         raise InputError(

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import copy
 import math
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from gpu_afem.assembly.boundary import boundary_parts
 from gpu_afem.assembly.cells import CellData
-from gpu_afem.assembly.matrices import element_matrices
+from gpu_afem.assembly.conditioning import Conditioning, conditioning
+from gpu_afem.assembly.matrices import Constant, element_matrices
 from gpu_afem.assembly.operator import Operator
 from gpu_afem.assembly.protocol import Part
 from gpu_afem.assembly.sampling import Samples, Varies
@@ -42,7 +44,8 @@ class System(Operator):
 
         robin = [part for part in self.boundary if part.condition.alpha is not None]
         self._robin = robin
-        self.matrices = element_matrices(self.data, [part.robin_matrices() for part in robin])
+        matrices = element_matrices(self.data, [part.robin_matrices() for part in robin])
+        self.matrices = replace(matrices, constant=self._constant())
         bounds = [(self.data.reaction.least, self.data.reaction.most)]
         bounds += [part.alpha[1:] for part in robin]
         self.symmetric = equation.convection is None
@@ -66,6 +69,13 @@ class System(Operator):
     @property
     def stiffness(self) -> float:
         return self.data.diffusion.most
+
+    def cell_stiffness(self) -> Array:
+        return self.data.stiffness
+
+    @cached_property
+    def conditioning(self) -> Conditioning:
+        return conditioning(self)
 
     def part(self, which: Part) -> System:
         other, data, xp = copy.copy(self), copy.copy(self.data), self.backend.xp
@@ -107,6 +117,10 @@ class System(Operator):
             for part in fixed:
                 part.impose(u)
 
+    def start(self, u: Array) -> None:
+        if not (self.floating or self.has_negative_term):
+            self.fill_with_constant(u, self.space.vertex_count)
+
     def balance(self, r: Array) -> None:
         if self.floating:
             vertices = r[: self.space.vertex_count]
@@ -124,6 +138,16 @@ class System(Operator):
         total(backend, noise, out=sums[1:])
         energy, square = backend.to_host(sums).tolist()
         return energy, math.ulp(1.0) * self.space.element.degree**2 * math.sqrt(square)
+
+    def _constant(self) -> Constant:
+        image = None
+        if self.data.reaction.varies or self._robin:
+            image = self.backend.xp.zeros(self.space.dofs.shape)
+            if self.data.reaction.varies:
+                self.data.reaction_loads(image)
+            for part in self._robin:
+                part.add_integrals(image, part.alpha[0])
+        return Constant(self.mesh.dimension + 1, image, self.equation.convection is None)
 
 
 def mean_functional(space: Space) -> Array:

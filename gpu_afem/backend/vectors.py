@@ -85,6 +85,13 @@ class SparseRows:
         rows = matrix.tocsr()
         return cls.upload(backend, rows.indptr, rows.indices, rows.data)
 
+    def on_host(self, backend: Backend) -> Any:
+        """A square matrix as SciPy's."""
+        from scipy.sparse import csr_array
+
+        size = len(self.starts) - 1
+        return csr_array(tuple(map(backend.to_host, self.arrays[::-1])), shape=(size, size))
+
     @property
     def arrays(self) -> tuple[Array, Array, Array]:
         return self.starts, self.columns, self.values

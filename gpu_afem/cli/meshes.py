@@ -16,7 +16,7 @@ from gpu_afem.io.output import check_folder, replacing
 from gpu_afem.mesh import Mesh
 from gpu_afem.mesh.boxes import BoxGrid
 from gpu_afem.mesh.quality import cell_quality
-from gpu_afem.mesh.topology import connected_pieces
+from gpu_afem.mesh.topology import joined_cells
 
 File = Annotated[Path, Argument(help="A mesh file, or a folder with coordinates.dat.")]
 Merge = Annotated[bool, Option("--merge", help="Join points that coincide.")]
@@ -51,7 +51,7 @@ def mesh(file: File, merge: Merge = False) -> None:
         )
         if poor := (quality < 0.05).sum():
             report.say(f"fault: nearly flat cells slow the solver, and there are {poor:,}")
-        if (pieces := connected_pieces(found.cells, len(points)).max() + 1) > 1:
+        if (pieces := joined_cells(grid.twins).max() + 1) > 1:
             report.say(f"fault: the mesh falls into {pieces} pieces")
 
 

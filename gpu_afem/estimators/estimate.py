@@ -15,6 +15,14 @@ from gpu_afem.errors import InputError, SolverError
 Indicate = Callable[[Array], Mapping[str, Array]]
 
 
+class Parts(dict[str, Array]):
+    """An unweighted estimator's parts, with η_T² of its `weighted` form where A varies."""
+
+    def __init__(self, parts: Mapping[str, Array], weighted: Array = None) -> None:
+        super().__init__(parts)
+        self.weighted = weighted
+
+
 @runtime_checkable
 class Estimator(Protocol):
     """Besides `prepare`, it may have:
@@ -37,21 +45,43 @@ class Estimate:
     parts: Mapping[str, Array]  # squared, per cell
     total: float  # η
     summands: tuple[Array, ...]  # of η_T²
+    weighted: float  # η in the units of the energy norm
 
     @classmethod
-    def of(cls, parts: Mapping[str, Array], system: DiscreteSystem) -> Estimate:
+    def of(
+        cls, parts: Mapping[str, Array], system: DiscreteSystem, is_weighted: bool = True
+    ) -> Estimate:
         backend, shape = system.backend, (system.space.cell_count,)
         if not isinstance(parts, Mapping) or not parts or any(
             not isinstance(part, backend.xp.ndarray) or part.shape != shape or part.dtype != float
             for part in parts.values()
         ):  # fmt: skip
             raise InputError(f"an estimator must give a dict of float64 arrays of shape {shape}")
+        weighted = getattr(parts, "weighted", None)
         parts = {name: backend.xp.ascontiguousarray(part) for name, part in parts.items()}
         summands = take_summands(parts)
         square = scalar(backend, sum(total(backend, part) for part in summands))
         if not 0 <= square < math.inf:
             raise SolverError(f"the squared estimate is {square}; check the units of the data")
-        return cls(parts, math.sqrt(square), summands)
+        in_energy = square if is_weighted else square / system.stiffness
+        if weighted is not None:
+            in_energy = scalar(backend, total(backend, weighted))
+        return cls(parts, math.sqrt(square), summands, math.sqrt(in_energy))
+
+    def with_part(
+        self, name: str, weighted: Array, system: DiscreteSystem, is_weighted: bool
+    ) -> Estimate:
+        """With one more part, whose squares are given in the units of the energy norm."""
+        backend = system.backend
+        part = weighted if is_weighted else weighted * system.cell_stiffness()
+        added, in_energy = (scalar(backend, total(backend, p)) for p in (part, weighted))
+        is_plain_sum = any(self.summands[0] is own for own in self.parts.values())
+        return Estimate(
+            {**self.parts, name: part},
+            math.sqrt(self.total**2 + added),
+            (*self.summands, part) if is_plain_sum else (self.squares() + part,),
+            math.sqrt(self.weighted**2 + in_energy),
+        )
 
     def squares(self) -> Array:
         """η_T². Not kept, because every result that is alive would hold a copy."""

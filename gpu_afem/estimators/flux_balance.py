@@ -18,6 +18,7 @@ from gpu_afem.assembly.rims import Rim
 from gpu_afem.assembly.sampling import Varies
 from gpu_afem.assembly.scalar import Fields, ScalarSystem
 from gpu_afem.backend import Array
+from gpu_afem.estimators.estimate import Parts
 from gpu_afem.estimators.jumps import Jumps
 from gpu_afem.spaces.batch import added, cross, inner
 
@@ -32,10 +33,10 @@ class FluxBalance:
             beside = self._jumps.beside(most)
             least, most = self._xp.minimum(most, beside), self._xp.maximum(most, beside)
         # The weights of the terms of a cell, of normal jumps, and of tangential ones.
-        is_weighted = weighted or self._is_flow
-        self._weights = (
-            (1 / self._stiffness, 1 / most, least) if is_weighted else (1.0, 1.0, least**2)
-        )
+        self._weights: list[tuple[Array, ...]] = [(1 / self._stiffness, 1 / most, least)]
+        if not (weighted or self._is_flow):  # the weighted form then stands second, if it differs
+            is_uniform = data.diffusion.varies == Varies.NOWHERE
+            self._weights = [(1.0, 1.0, least**2), *self._weights][: 2 - is_uniform]
 
     def __call__(self, u: Array) -> dict[str, Array]:
         system, xp, jumps, d = self._system, self._xp, self._jumps, self._system.mesh.dimension
@@ -56,17 +57,21 @@ class FluxBalance:
                     gradient = side.trace @ fields.gradient[0]
                     tangential[side.number, :, :, rows] = cross(xp, side.normal, gradient)
 
-        own, across, along = self._weights
         edges = xp.zeros(count)
         for rim in system.boundary:
             if not rim.condition.fixed:
                 edges[rim.rows] += self._flux_misfit(rim, u, state, normal)
             elif (misfit := self._value_misfit(rim, u, state, tangential, sizes)) is not None:
                 edges[rim.rows] += self._stiffness[rim.rows] ** 2 * misfit
-        facets = own * edges + jumps.squares(normal, across)
-        if self._is_broken:
-            facets += jumps.squares(tangential, along)
-        return {name: own * part for name, part in parts.items()} | {"facets": sizes * facets}
+
+        def weigh(own: Array, across: Array, along: Array) -> dict[str, Array]:
+            facets = own * edges + jumps.squares(normal, across)
+            if self._is_broken:
+                facets += jumps.squares(tangential, along)
+            return {name: own * part for name, part in parts.items()} | {"facets": sizes * facets}
+
+        found, *weighted = (weigh(*weights) for weights in self._weights)
+        return Parts(found, *(sum(other.values()) for other in weighted))
 
     def _cell_terms(self, cells: Cells, fields: Fields, h: Array) -> dict[str, Array]:
         residual = self._xp.zeros((len(fields.value), *cells.weights.shape))

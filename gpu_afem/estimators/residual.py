@@ -14,9 +14,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from gpu_afem.assembly.hdiv import HdivSystem
+from gpu_afem.assembly.sampling import Varies
 from gpu_afem.assembly.system import System
 from gpu_afem.backend import Array
-from gpu_afem.estimators.estimate import Indicate
+from gpu_afem.estimators.estimate import Indicate, Parts
 from gpu_afem.estimators.flux_balance import FluxBalance
 from gpu_afem.estimators.hdiv import hdiv_residual
 from gpu_afem.estimators.strong_form import FacetTerms, cell_terms
@@ -28,7 +29,8 @@ class Residual:
 
     diameter  take h = diam(T), as in (2.16)
     weighted  divide each term by the largest diffusion beside it. The estimate then has the units
-              of the energy norm, and its constants do not grow with a monotone jump in A.
+              of the energy norm, and its constants do not grow with a monotone jump in A. They
+              do grow with anisotropy, thin cells and strong reaction.
               For a flow or an H(div) problem that is always done.
     """
 
@@ -41,10 +43,16 @@ class Residual:
         if not isinstance(system, System):
             return FluxBalance(system, self.diameter, self.weighted)
         facet_terms = FacetTerms(system, self.weighted)
+        has_both = not self.weighted and system.data.diffusion.varies > Varies.NOWHERE
+        weighted_terms = facet_terms.weighted(system) if has_both else None
 
         def indicate(u: Array) -> dict[str, Array]:
             residuals = cell_terms(system, u, diameter=self.diameter)
             volume = residuals.volume / system.data.stiffness if self.weighted else residuals.volume
-            return {"volume": volume, "facets": facet_terms(u, residuals)}
+            weighted = None
+            if weighted_terms:
+                facets = weighted_terms(u, residuals._replace(sizes=residuals.sizes.copy()))
+                weighted = facets + volume / system.data.stiffness
+            return Parts({"volume": volume, "facets": facet_terms(u, residuals)}, weighted)
 
         return indicate

@@ -10,6 +10,7 @@ right one-sided limit of a coefficient that jumps between cells.
 
 from __future__ import annotations
 
+import copy
 import functools
 from typing import NamedTuple
 
@@ -70,6 +71,13 @@ class FacetTerms:
             "WEIGHTED": weighted,
             "REGIONS": regions is not None,
         }
+
+    def weighted(self, system: System) -> FacetTerms:
+        """The weighted form of these terms. It shares their lists."""
+        other = copy.copy(self)
+        other._stiffness = system.data.stiffness
+        other._constants = self._constants | {"WEIGHTED": True}
+        return other
 
     def __call__(self, u: Array, residuals: Residuals) -> Array:
         """The result takes the place of `residuals.sizes`."""

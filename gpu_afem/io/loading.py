@@ -36,8 +36,9 @@ def load(path: str | os.PathLike[str]) -> Result:
     return Result(
         Mesh._of(grid), dofs, saved.meta["energy"], None if math.isnan(error) else error,
         saved.meta["stop_reason"], saved.arrays["u"], Solution(_fields(saved, grid), None),
-        Estimate(parts, estimate, summands), backend, saved.lineage, history,
-        saved.group("iterations"),
+        Estimate(parts, estimate, summands, saved.meta.get("weighted_estimate", math.nan)),
+        backend, saved.lineage, history, saved.group("iterations"),
+        saved.meta.get("relative_estimate"), tuple(saved.meta.get("warnings", ())),
     )  # fmt: skip
 
 

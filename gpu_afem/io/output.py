@@ -60,12 +60,15 @@ def check_folder(out: Path, names: Sequence[str], force: bool, flags: str = "--f
 
 def write_summary(result: Result, path: Path, **more: Any) -> None:
     packages = ("gpu-afem", "numpy", "scipy", "numba", "fenics-basix")
+    relative = result.relative_estimate
     summary = {
         "format": 1,
         **{
             name: getattr(result, name)
             for name in ("stop_reason", "dofs", "estimate", "error", "energy")
         },
+        "relative_estimate": None if math.isinf(relative or 0) else relative,
+        "warnings": result.warnings,
         **{name: result.history[name][-1].item() for name in ("level", "cells", "seconds")},
         "integral": np.asarray(result.u.integral()).tolist(),
         **more,

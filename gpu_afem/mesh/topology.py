@@ -84,6 +84,13 @@ def find_twins(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
     return twins.reshape(cells.shape)
 
 
+def joined_cells(twins: np.ndarray) -> np.ndarray:
+    """A label for each cell, shared by those that a chain of facets links."""
+    own = np.arange(len(twins))[:, None]
+    links = np.hstack([own, np.where(twins < 0, own, twins // twins.shape[1])])
+    return connected_pieces(links, len(twins))
+
+
 def connected_pieces(rows: np.ndarray, count: int) -> np.ndarray:
     """A label for each of `count` numbers, shared by those that a chain of rows links."""
     from scipy.sparse import coo_array

@@ -46,7 +46,7 @@ class CellwiseMethod:
 class Unproved:
     """A `Derived` with no guaranteed bounds."""
 
-    applies, upper, bounds = False, np.inf, None
+    applies, upper, bounds, unseen = False, np.inf, None, 0.0
 
     def __init__(self, method: CellwiseMethod, system: Any, u: Array) -> None:
         self._method, self._u, self._backend = method, u, system.backend

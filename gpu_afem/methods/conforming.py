@@ -15,7 +15,7 @@ from gpu_afem.problem import Equation
 from gpu_afem.spaces.function import Function
 from gpu_afem.spaces.lagrange import lagrange
 from gpu_afem.spaces.space import Space
-from gpu_afem.spaces.transfer import VertexTransfer, prolong
+from gpu_afem.spaces.transfer import VertexTransfer, prolong, raise_degree
 
 
 @dataclass(frozen=True)
@@ -40,6 +40,11 @@ class Conforming:
     ) -> tuple[VertexTransfer, Array]:
         transfer = VertexTransfer.of(coarse, refinement)
         return transfer, prolong(coarse, fine, refinement, transfer, u)
+
+    def raised(self, system: System, u: Array) -> tuple[System, Array]:
+        space = Conforming(self.degree + 1).space(system.space.grid, system.backend)
+        v = raise_degree(system.space.element, system.space.dofs, u, space)
+        return System(system.equation, space, None), v
 
     def solution(self, system: System, u: Array, estimator: object) -> Solution:
         function = Function._of(system.space, u)

@@ -15,6 +15,8 @@ from gpu_afem.spaces.space import MeshSpace
 class Derived(Protocol):
     """What takes the equation as well as the solution. Each part is computed on demand."""
 
+    unseen: float
+
     @property
     def applies(self) -> bool:
         """Whether there are guaranteed bounds."""
@@ -36,11 +38,19 @@ class Solution(NamedTuple):
     fields: dict[str, Any]  # "u", and a "pressure" or "flux" if the method solves for one
     derived: Derived | None  # None for a result that was loaded
 
-    def upper_bound(self, otherwise: float) -> float:
-        return self.derived.upper if self.derived and self.derived.applies else otherwise
+    def upper_bound(self) -> float | None:
+        return self.derived.upper if self.derived and self.derived.applies else None
+
+    def allow_for(self, unseen: float) -> None:
+        """Widen the bounds by the error from data that quadrature has missed."""
+        if self.derived:
+            self.derived.unseen = unseen
 
 
 class Method(Protocol):
+    """One with conforming spaces of every degree also has `raised(system, u)`, which gives the
+    system of the next degree and u in its space."""
+
     @property
     def name(self) -> str:
         """Of its element."""

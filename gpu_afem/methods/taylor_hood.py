@@ -12,7 +12,7 @@ from gpu_afem.backend import Array, Backend
 from gpu_afem.errors import InputError
 from gpu_afem.mesh.grid import Grid
 from gpu_afem.mesh.refinement import Refinement
-from gpu_afem.mesh.topology import connected_pieces
+from gpu_afem.mesh.topology import joined_cells
 from gpu_afem.methods.common import CellwiseMethod, Unproved, from_local
 from gpu_afem.methods.protocol import Solution
 from gpu_afem.problem import Equation
@@ -40,7 +40,7 @@ class Flow(CellwiseMethod):
 
     def check(self, system: FlowSystem) -> None:
         grid = system.space.grid
-        if (pieces := connected_pieces(grid.cells, len(grid.points)).max() + 1) > 1:
+        if (pieces := joined_cells(grid.twins).max() + 1) > 1:
             raise InputError(f"the mesh falls into {pieces} pieces; a flow needs one")
         if system.velocity.floating:
             raise InputError("the whole boundary is an outflow; give a wall, or a reaction")

@@ -14,7 +14,7 @@ from gpu_afem.methods.common import CellwiseMethod, Unproved, from_local
 from gpu_afem.methods.protocol import Solution
 from gpu_afem.problem import Equation
 from gpu_afem.spaces.geometry import batches
-from gpu_afem.spaces.inheritance import prolong_tensor
+from gpu_afem.spaces.inheritance import prolong_tensor, raise_tensor
 from gpu_afem.spaces.piecewise import Piecewise
 from gpu_afem.spaces.tensor import TensorSpace, tensor
 
@@ -29,6 +29,10 @@ class TensorProduct(CellwiseMethod):
 
     def system(self, equation: Equation, space: TensorSpace, transfer: Any) -> TensorSystem:
         return TensorSystem(equation, space, transfer)
+
+    def raised(self, system: TensorSystem, u: Array) -> tuple[TensorSystem, Array]:
+        space = TensorProduct(self.degree + 1).space(system.space.grid, system.backend)
+        return TensorSystem(system.equation, space, None), raise_tensor(system.space, space, u)
 
     def solution(self, system: TensorSystem, u: Array, estimator: object) -> Solution:
         space, to_host = system.space, system.backend.to_host

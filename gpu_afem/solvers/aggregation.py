@@ -24,13 +24,14 @@ class _Aggregation(NamedTuple):
 
 
 class AlgebraicMultigrid:
-    def __init__(self, backend: Backend, rows: SparseRows, is_free: np.ndarray) -> None:
-        from scipy.sparse import csr_array, eye_array
+    is_exact = False
 
-        self._backend, self.size = backend, (size := len(is_free))
-        matrix = csr_array(tuple(map(backend.to_host, rows.arrays[::-1])), shape=(size, size))
-        free = eye_array(size, format="csr")[is_free]
-        matrix = (free @ matrix @ free.T).tocsr()
+    def __init__(self, backend: Backend, rows: SparseRows, is_free: np.ndarray) -> None:
+        from scipy.sparse import eye_array
+
+        self._backend, self.size = backend, len(is_free)
+        free = eye_array(self.size, format="csr")[is_free]
+        matrix = (free @ rows.on_host(backend) @ free.T).tocsr()
         self._select, self._extend = self._upload(free), self._upload(free.T)
         self._levels = []
         while matrix.shape[0] > DENSE_UP_TO:

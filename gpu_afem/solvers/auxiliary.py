@@ -14,6 +14,7 @@ from gpu_afem.assembly.system import System
 from gpu_afem.backend import Array
 from gpu_afem.solvers.facet_patches import facet_patches, one_per_facet
 from gpu_afem.solvers.interpolation import Interpolation
+from gpu_afem.solvers.lines import with_lines
 from gpu_afem.solvers.multigrid import Cycle, Hierarchy, smoothed
 from gpu_afem.solvers.patch_lists import LARGEST_PATCH
 from gpu_afem.spaces.facets import facet_vertices_of
@@ -42,7 +43,7 @@ class AuxiliaryHierarchy:
 
         layout = one_per_facet(space.grid.dimension)
         patches = facet_patches(system, layout, space.grid.cells, largest=LARGEST_PATCH)
-        return smoothed(system, patches, correct)
+        return with_lines(system, smoothed(system, patches, correct))
 
 
 def _linear_system(system: FacetSystem) -> System:

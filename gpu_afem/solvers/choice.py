@@ -9,14 +9,19 @@ from typing import Protocol, runtime_checkable
 from gpu_afem.assembly.protocol import DiscreteSystem
 from gpu_afem.backend import Array
 from gpu_afem.errors import SolverError
-from gpu_afem.solvers.descent import PCG
+from gpu_afem.solvers.descent import PCG, Preconditioned
 from gpu_afem.solvers.direct import Direct
 from gpu_afem.solvers.gmres import GMRES
 from gpu_afem.solvers.multigrid import Hierarchy
 from gpu_afem.solvers.preconditioner import Preconditioner
 from gpu_afem.solvers.progress import MOST_STEPS
 
-_PATIENCE = 150  # steps of GMRES
+_PATIENCE, _WINDOW = 150, 20  # steps
+_DIRECT_UP_TO = {
+    1: 10**7,
+    2: 10**6,
+    3: 10**5,
+}  # unknowns; beyond, even slow CG is the better choice
 
 
 @runtime_checkable
@@ -28,27 +33,50 @@ class Solver(Protocol):
         of the step to it. Yield 0 for an exact solution. Levels arrive in order, coarse to fine."""
 
 
-class Automatic:
-    """`solver="auto"`: `pcg` for a symmetric definite problem, else `gmres`; and `direct` on any
-    level where that is slow."""
+class Automatic(Preconditioned):
+    """`solver="auto"`: `pcg` for a symmetric definite problem, else `gmres`; and `direct` on a level
+    where that is slow. It then stays with `direct` until the unknowns have grown fourfold."""
 
     def __init__(self, hierarchy: Hierarchy | None = None) -> None:
         self._pcg, self._gmres = PCG(), GMRES()
         self._pcg._hierarchy = self._gmres._hierarchy = Preconditioner(hierarchy)
+        self._known = self._gmres._known = self._pcg._known
+        self._known["failed"] = 0.0  # the unknowns of the last level where iterating was too slow
         self.skip = self._gmres.skip
 
     def steps(self, system: DiscreteSystem, u: Array) -> Iterator[tuple[Array, float]]:
-        if system.definite:
+        known = self._known
+        if system.transfer is None:  # a new run
+            known["failed"] = 0.0
+        if system.definite and system.dofs > _DIRECT_UP_TO[system.mesh.dimension]:
             yield from self._pcg.steps(system, u)
-        yield from itertools.islice(self._gmres.steps(system, u), _PATIENCE)
+        if system.dofs < 4 * known["failed"]:
+            self.skip(system)
+        else:
+            yield from _while_quick(
+                (self._pcg if system.definite else self._gmres).steps(system, u), system.definite
+            )
+            known["failed"] = system.dofs
         yield from Direct().steps(system, u)
 
 
+def _while_quick(
+    steps: Iterator[tuple[Array, float]], is_definite: bool
+) -> Iterator[tuple[Array, float]]:
+    """GMRES's residual never rises, so it is given up early if that falls slowly."""
+    updates: list[float] = []
+    for u, update in itertools.islice(steps, _PATIENCE):
+        yield u, update
+        updates.append(update)
+        if not is_definite and len(updates) > _WINDOW and update > updates[-1 - _WINDOW] / 3:
+            return
+
+
 def converge(solver: Solver, system: DiscreteSystem, u: Array, share: float) -> Array:
-    """Step until an update is at most this share of the largest."""
+    """Step until the error is at most this share of the largest update."""
     largest = 0.0
     for iterate, update in itertools.islice(solver.steps(system, u), MOST_STEPS):
         largest = max(largest, update)
-        if update <= share * largest:
+        if getattr(update, "error", update) <= share * largest:
             return iterate
     raise SolverError(f"the solver stalled after {MOST_STEPS} steps")

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Protocol
+
 import numpy as np
 
 from gpu_afem.backend import Array, Backend, heavy_kernel
@@ -11,7 +13,16 @@ from gpu_afem.errors import SolverError
 DENSE_UP_TO = 600
 
 
+class CoarseSolver(Protocol):
+    size: int
+    is_exact: bool
+
+    def solve(self, residual: Array) -> Array: ...
+
+
 class DenseSolver:
+    is_exact = True
+
     def __init__(self, backend: Backend, rows: SparseRows, is_free: Array) -> None:
         self._backend, self._is_free, self.size = backend, is_free, len(is_free)
         dense = backend.xp.empty((self.size, self.size))

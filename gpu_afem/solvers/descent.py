@@ -2,24 +2,59 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
 
 from gpu_afem.assembly.protocol import DiscreteSystem
 from gpu_afem.backend import Array, kernel
 from gpu_afem.backend.vectors import dot, scalar
 from gpu_afem.errors import InputError, SolverError
+from gpu_afem.solvers.error_bound import GaussRadau, Step
 from gpu_afem.solvers.multigrid import Cycle
 from gpu_afem.solvers.preconditioner import Preconditioner
 
+TIDY_LEAST = 0.5
+"""The least eigenvalue of BA is taken to be this on a tidy problem, until a step shows less."""
+_PROBED_UP_TO = 200_000  # unknowns; on finer levels only the solver's own steps correct it
+_PROBE_STEPS = 40
 
-class Multigrid:
-    """`solver="multigrid"`: each step is one local hp-multigrid cycle and a line search."""
 
-    _memory = 0.0  # the weight of the previous direction
+class Preconditioned:
+    """What our iterative solvers share: the multigrid of a run, and what is known of its quality."""
 
     def __init__(self) -> None:
         self._hierarchy = Preconditioner()
+        self._known = {"least": TIDY_LEAST, "probed": 0.0}
+
+    @property
+    def state(self) -> dict[str, float]:
+        """What a checkpoint keeps."""
+        return dict(self._known)
+
+    @state.setter
+    def state(self, state: dict[str, float]) -> None:
+        self._known.update(state)
+
+    def _cycle_for(self, form: DiscreteSystem) -> Cycle:
+        """The cycle for the next level. Its least eigenvalue changes slowly from level to level,
+        so it is probed only when the unknowns have tripled."""
+        cycle, known = self._hierarchy.cycle(form), self._known
+        if form.transfer is None:  # a new run
+            known.update(least=TIDY_LEAST, probed=0.0)
+        is_due = 3 * known["probed"] < form.dofs <= _PROBED_UP_TO or not known["probed"]
+        if is_due and form.definite and not form.conditioning.is_tidy:
+            known.update(least=least_eigenvalue(form, cycle) / 2, probed=form.dofs)
+        return cycle
+
+
+class Multigrid(Preconditioned):
+    """`solver="multigrid"`: each step is one local hp-multigrid cycle and a line search."""
+
+    _memory = 0.0  # the weight of the previous direction
 
     def skip(self, system: DiscreteSystem) -> None:
         self._hierarchy.add(system)
@@ -29,8 +64,11 @@ class Multigrid:
             raise InputError(
                 'multigrid and pcg need a problem without convection; use solver="auto"'
             )
-        for update in descend(system, self._hierarchy.cycle(system), None, u, self._memory):
-            yield u, update
+        cycle = self._cycle_for(system)
+        bound = GaussRadau(self._known["least"])
+        for step in descend(system, cycle, None, u, self._memory, bound):
+            self._known["least"] = bound.least
+            yield u, step
 
 
 class PCG(Multigrid):
@@ -40,12 +78,14 @@ class PCG(Multigrid):
 
 
 def descend(
-    system: DiscreteSystem, cycle: Cycle, load: Array, u: Array, memory: float
-) -> Iterator[float]:
+    system: DiscreteSystem, cycle: Cycle, load: Array, u: Array, memory: float,
+    bound: GaussRadau | None = None,
+) -> Iterator[Step]:  # fmt: skip
     """Step u in place towards the solution for `load`, or for the system's own if that is None."""
     backend, xp, size = system.backend, system.backend.xp, len(u)
     r, p, z, scalars = system.residual(u, load), xp.zeros(size), xp.empty(size), xp.zeros(3)
     rho, curvature, last_rho = scalars[0:1], scalars[1:2], scalars[2:3]
+    bound = bound or GaussRadau(TIDY_LEAST)
     while True:
         system.balance(r)
         cycle(r, z)
@@ -54,7 +94,26 @@ def descend(
         dot(backend, p, system.apply(p, out=z), out=curvature)
         backend.run(advance, size, rho, curvature, p, z, u, r)
         last_rho[:] = memory * rho
-        yield _step_length(system, *backend.to_host(scalars[:2]).tolist())
+        top, bottom = backend.to_host(scalars[:2]).tolist()
+        length = _step_length(system, top, bottom)
+        yield Step(length, length and bound.after(top, top / bottom, memory > 0))
+
+
+def least_eigenvalue(system: Any, cycle: Cycle) -> float:
+    """Of BA, a little from below, by conjugate gradients on a random load.
+
+    A slow component can hide in a problem's own residual. In this load, scaled by the root of the
+    diagonal, every eigenvector has a weight of about 1 or more in r·Br. So none is left unseen
+    once r·Br is far below 1.
+    """
+    backend, bound = system.backend, GaussRadau(2 * TIDY_LEAST)
+    noise = backend.to_device(np.random.default_rng(0).standard_normal(len(system.host_free)))
+    load = noise * backend.xp.sqrt(system.row_sums())
+    steps = descend(system, cycle, load, backend.xp.zeros(len(load)), 1.0, bound)
+    for step in itertools.islice(steps, _PROBE_STEPS):
+        if step.error * math.sqrt(bound.least) < 0.1:
+            break
+    return bound.least
 
 
 def energy_norm(system: DiscreteSystem, v: Array) -> float:

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from gpu_afem.assembly.protocol import DiscreteSystem
+from gpu_afem.assembly.protocol import DiscreteSystem, is_rounding
 from gpu_afem.backend import Array
 from gpu_afem.errors import SolverError
+
+_MOST_ROUNDS = 30
 
 
 @dataclass(frozen=True)
@@ -37,8 +41,24 @@ class Direct:
                 raise SolverError(
                     "the matrix is singular: the problem has no unique solution"
                 ) from None
-            correction = np.zeros(len(free))
-            for _ in range(2):  # the second round repairs what loose pivoting lost
-                correction[free] = factors.solve(backend.to_host(system.residual(u))[free])
-                u += backend.to_device(correction)
+            _refine(system, factors, u)
         yield u, 0.0
+
+
+def _refine(system: DiscreteSystem, factors: Any, u: Array) -> None:
+    """Solve for the residual until nothing is gained. That repairs what loose pivoting lost, and
+    what rounding in the assembled matrix did, which the residual does not share."""
+    backend, free = system.backend, system.host_free
+    correction, sizes = np.zeros(len(free)), [math.inf]
+    for _ in range(_MOST_ROUNDS):
+        residual = backend.to_host(system.residual(u))[free]
+        correction[free] = solved = factors.solve(residual)
+        u += backend.to_device(correction)
+        sizes.append(math.sqrt(abs(residual @ solved)))
+        if len(sizes) > 2 and not 1e-10 * sizes[1] < sizes[-1] < 0.9 * sizes[-2]:
+            break
+    if not (sizes[-1] <= 1e-6 * sizes[1] or is_rounding(system, sizes[-1], u)):
+        raise SolverError(
+            "the matrix is singular to the precision of float64; reduce the contrast or the "
+            'aspect ratios, or try solver="pcg"'
+        )

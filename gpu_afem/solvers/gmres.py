@@ -16,24 +16,26 @@ from gpu_afem.assembly.protocol import DiscreteSystem, is_rounding
 from gpu_afem.backend import Array, kernel
 from gpu_afem.backend.vectors import dot
 from gpu_afem.errors import SolverError
-from gpu_afem.solvers.preconditioner import Preconditioner
+from gpu_afem.solvers.descent import Preconditioned
+from gpu_afem.solvers.error_bound import Step
 
 _RESTART = 30
 
 
-class GMRES:
+class GMRES(Preconditioned):
     """`solver="gmres"`. A stagnating step is short although the error is not, so in place of the
     step's length it reports ‖r‖_B before the step."""
 
     def __init__(self) -> None:
-        self._hierarchy, self._warned = Preconditioner(), False
+        super().__init__()
+        self._warned = False
 
     def skip(self, system: DiscreteSystem) -> None:
         self._hierarchy.add(system.part("definite"))
 
     def steps(self, system: DiscreteSystem, u: Array) -> Iterator[tuple[Array, float]]:
         backend, xp, size = system.backend, system.backend.xp, len(u)
-        cycle = self._hierarchy.cycle(system.part("definite"))
+        cycle, distance = self._cycle_for(system.part("definite")), 0.0
 
         def subtract(top: Array, bottom: Array, x: Array, y: Array, sign: float = 1.0) -> None:
             backend.run(subtract_share, size, sign, top, bottom, x, y)
@@ -60,9 +62,19 @@ class GMRES:
                 earlier.append(((p, q, w), square))
                 for direction, target, sign in ((p, u, -1.0), (q, r, 1.0), (w, z, 1.0)):
                     subtract(gain, square, direction, target, sign)
-                yield u, (distance := self._distance(system, *backend.to_host(scalars).tolist()))
+                last, distance = (
+                    distance,
+                    self._distance(system, *backend.to_host(scalars).tolist()),
+                )
+                yield u, Step(distance, distance * self._amplification(distance, last))
             if is_rounding(system, distance, u):  # a restart would bring the rounding errors back
                 yield u, 0.0
+
+    def _amplification(self, distance: float, last: float) -> float:
+        """The error after a step over ‖r‖_B before it, if that falls as it did the step before.
+        Slow progress reveals a small singular value, which the definite part need not have."""
+        q = min(distance / last, 0.995) if last else 0.7
+        return max(1.0, q / math.sqrt(min(self._known["least"], 1 - q * q)))
 
     def _distance(self, system: DiscreteSystem, square: float, curvature: float) -> float:
         if not math.isfinite(square + curvature):

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from gpu_afem.assembly.cellwise import row_sums
 from gpu_afem.assembly.operator import Operator
 from gpu_afem.backend import Array
 
@@ -16,7 +15,7 @@ class Chebyshev:
     def __init__(
         self, operator: Operator, sweeps: int, lowest: float, chosen: Array = None
     ) -> None:
-        xp, sums = operator.backend.xp, row_sums(operator)
+        xp, sums = operator.backend.xp, operator.row_sums()
         is_smoothed = operator.free if chosen is None else operator.free & chosen
         self._operator, self._weights = operator, is_smoothed / xp.where(is_smoothed, sums, 1.0)
         angles = np.pi * (np.arange(sweeps) + 0.5) / sweeps

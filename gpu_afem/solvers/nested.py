@@ -7,7 +7,6 @@ cycle costs O(cells) for any number of levels.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -16,7 +15,8 @@ from gpu_afem.assembly.matrices import ElementMatrices
 from gpu_afem.assembly.operator import Operator
 from gpu_afem.backend import Array
 from gpu_afem.solvers.interpolation import Interpolation
-from gpu_afem.solvers.multigrid import Cycle, Smoother, leading, smoothed
+from gpu_afem.solvers.lines import Cycle, LineLevel, lines_below, lines_due, with_lines
+from gpu_afem.solvers.multigrid import CoarseSolver, Smoother, leading, restarts, smoothed
 from gpu_afem.spaces.table import Table
 
 RESTART_UP_TO = 300  # unknowns: a dense inverse costs less than the launches of the levels below
@@ -25,14 +25,18 @@ RESTART_UP_TO = 300  # unknowns: a dense inverse costs less than the launches of
 class NestedHierarchy:
     """The levels of one run, in the lowest degree. It starts anew if a system does not follow."""
 
+    _coarse: CoarseSolver
+
     def __init__(self) -> None:
         self._levels: list[_Level] = []
+        self._lines: dict[int, LineLevel] = {}  # by the number of levels below each
         self._last: object = None
         self._slots, self._total = np.zeros(0, np.int32), 0
 
     def add(self, system: Any) -> None:
         size, inheritance = self._lowest_size(system), system.transfer
-        if inheritance and inheritance.coarse is self._last and size > RESTART_UP_TO:
+        follows = inheritance and inheritance.coarse is self._last
+        if follows and not restarts(system, size, self._coarse, RESTART_UP_TO):
             first, self._total = self._total, self._total + len(inheritance.fresh)
             sources, self._slots = self._slots[inheritance.sources], self._slots[inheritance.kept]
             self._slots[inheritance.fresh] = np.arange(first, self._total)
@@ -41,8 +45,11 @@ class NestedHierarchy:
             slots = system.backend.to_device(self._slots[dofs].astype(np.int64))
             self._levels.append(_Level(operator, smoother, slots, prolongation, self._total))
         else:
-            self._coarse, self._levels = self._coarse_solver(system), []
+            self._coarse, self._levels, self._lines = self._coarse_solver(system), [], {}
             self._slots, self._total = np.arange(size, dtype=np.int32), size
+        if lines_due(system, size, self._lines, self._coarse):
+            slots = system.backend.to_device(self._slots.astype(np.int64))
+            self._lines[len(self._levels)] = LineLevel(system, size, slots)
         self._last = system.space.token
 
     def cycle(self, system: Any) -> Cycle:
@@ -50,25 +57,34 @@ class NestedHierarchy:
         backend, levels, coarse = system.backend, list(self._levels), self._coarse
         slots = backend.to_device(self._slots.astype(np.int64))
         residual, correction = (backend.xp.empty(self._total) for _ in range(2))
-        bottom = levels[0].first if levels else self._total
+        lines = lines_below(self._lines, len(slots))
 
         def lowest(r: Array, z: Array) -> None:
             residual.fill(0.0)
             residual[slots] = r
-            kept = [level.descend(residual) for level in reversed(levels)]
-            coarse(residual[:bottom], correction[:bottom])
-            for level in levels:
-                level.ascend(correction, *kept.pop())
+            kept = []
+            for k in range(len(levels), -1, -1):
+                if k in lines:
+                    lines[k].descend(residual)
+                if k:
+                    kept.append(levels[k - 1].descend(residual))
+            correction[: coarse.size] = coarse.solve(residual[: coarse.size])
+            for k in range(len(levels) + 1):
+                if k:
+                    levels[k - 1].ascend(correction, *kept.pop())
+                if k in lines:
+                    lines[k].ascend(correction)
             z[:] = correction.take(slots)
 
-        if len(slots) == system.space.size:
-            return lowest
-        return smoothed(system, self._smoother(system), leading(backend, len(slots), lowest))
+        cycle: Cycle = lowest
+        if len(slots) < system.space.size:
+            cycle = smoothed(system, self._smoother(system), leading(backend, len(slots), lowest))
+        return with_lines(system, cycle, self._lines.get(len(levels)))
 
     def _lowest_size(self, system: Any) -> int:
         raise NotImplementedError
 
-    def _coarse_solver(self, system: Any) -> Cycle:
+    def _coarse_solver(self, system: Any) -> CoarseSolver:
         """For the lowest degree on the whole mesh."""
         raise NotImplementedError
 
@@ -91,13 +107,6 @@ def lowest_part(system: Any, cells: np.ndarray, size: int) -> tuple[Operator, np
     blocks = system.matrices.stored[:, :width, :width][backend.to_device(cells)]
     operator.matrices = ElementMatrices.of(backend, backend.xp.ascontiguousarray(blocks))
     return operator, dofs
-
-
-def as_cycle(solve: Callable[[Array], Array]) -> Cycle:
-    def cycle(r: Array, z: Array) -> None:
-        z[:] = solve(r)
-
-    return cycle
 
 
 class _Level:

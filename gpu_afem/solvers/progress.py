@@ -10,7 +10,7 @@ MOST_STEPS = 1000
 
 
 class Progress:
-    """`tolerance(u)` is λη(u). `steps` has (k, j, update) for inner step j of outer step k."""
+    """`tolerance(u)` is λη(u), as the stopping test takes it. `steps` has (k, j, update) for inner step j of outer step k."""
 
     def __init__(self, tolerance: Callable[[Array], float]) -> None:
         self.tolerance = tolerance
@@ -19,7 +19,7 @@ class Progress:
 
     def inner_step(self, update: float) -> None:
         self._j += 1
-        self.steps.append((self._k, self._j, update))
+        self.steps.append((self._k, self._j, float(update)))
 
     def outer_step(self, update: float) -> None:
         """Without inner steps, it counts as one itself."""

@@ -10,22 +10,24 @@ from gpu_afem.assembly.operator import Operator
 from gpu_afem.assembly.tensor import TensorSystem
 from gpu_afem.backend.vectors import SparseRows
 from gpu_afem.solvers.jacobi import Chebyshev
-from gpu_afem.solvers.multigrid import Cycle, Smoother, algebraic_solver
-from gpu_afem.solvers.nested import NestedHierarchy, as_cycle, lowest_part
+from gpu_afem.solvers.multigrid import CoarseSolver, Smoother, algebraic_solver
+from gpu_afem.solvers.nested import NestedHierarchy, lowest_part
 
 
 class TensorHierarchy(NestedHierarchy):
     def _lowest_size(self, system: TensorSystem) -> int:
         return system.space.vertex_count
 
-    def _coarse_solver(self, system: TensorSystem) -> Cycle:
+    def _coarse_solver(self, system: TensorSystem) -> CoarseSolver:
         space = system.space
         operator = lowest_part(system, np.arange(space.cell_count), space.vertex_count)[0]
         matrix = operator.host_matrix()
         if system.anchor is not None:
             matrix[0, 0] *= 2  # a spring at one vertex, which a balanced load leaves slack
         rows = SparseRows.of(system.backend, matrix)
-        return as_cycle(algebraic_solver(system.backend, rows, operator.host_free).solve)
+        return algebraic_solver(
+            system.backend, rows, operator.host_free, system.conditioning.is_tidy
+        )
 
     def _changes(self, system: TensorSystem) -> tuple[Operator, np.ndarray, Smoother]:
         space, is_fresh = system.space, np.zeros(system.space.vertex_count, bool)

@@ -17,14 +17,14 @@ from collections.abc import Iterator
 from gpu_afem.assembly.protocol import DiscreteSystem, is_rounding
 from gpu_afem.backend import Array
 from gpu_afem.errors import InputError, SolverError
-from gpu_afem.solvers.descent import descend, energy_norm
-from gpu_afem.solvers.preconditioner import Preconditioner
+from gpu_afem.solvers.descent import Preconditioned, descend, energy_norm
+from gpu_afem.solvers.error_bound import GaussRadau, Step
 from gpu_afem.solvers.progress import MOST_STEPS, Progress
 
 _SMALLEST_DELTA = 1e-4
 
 
-class Zarantonello:
+class Zarantonello(Preconditioned):
     """`solver="zarantonello"`.
 
     delta        the damping. By default it starts at 1, and is reduced whenever the residual falls
@@ -43,19 +43,19 @@ class Zarantonello:
             if value is not None and not (isinstance(value, kind) and 0 < float(value) < math.inf):
                 raise InputError(f"{name} must be a positive number, not {value!r}")
         self._given, self._inner_steps, self._lam_alg = delta, inner_steps, lam_alg
-        self._delta, self._hierarchy = float(delta or 1.0), Preconditioner()
+        super().__init__()
+        self._delta = float(delta or 1.0)
 
     def __repr__(self) -> str:
         return f"Zarantonello({self._given}, {self._inner_steps}, {self._lam_alg})"
 
     @property
-    def state(self) -> dict[str, float]:
-        """What a checkpoint keeps."""
-        return {"delta": self._delta}
+    def _delta(self) -> float:
+        return self._known["delta"]
 
-    @state.setter
-    def state(self, state: dict[str, float]) -> None:
-        self._delta = state["delta"]
+    @_delta.setter
+    def _delta(self, delta: float) -> None:
+        self._known["delta"] = delta
 
     def skip(self, system: DiscreteSystem) -> None:
         self._hierarchy.add(self._form(system))
@@ -68,13 +68,14 @@ class Zarantonello:
     ) -> Iterator[tuple[Array, float]]:
         backend, progress = system.backend, progress or Progress(lambda u: 0.0)
         form = self._form(system)
-        self._cycle, least, last = self._hierarchy.cycle(form), math.inf, math.inf
+        self._cycle, least, last = self._cycle_for(form), math.inf, math.inf
         if system.transfer is None:  # a new run
             self._delta = float(self._given or 1.0)
+        bound = GaussRadau(self._known["least"])
 
         while True:
             w, load = backend.xp.zeros(len(u)), self._delta * system.residual(u)
-            inner = descend(form, self._cycle, load, w, memory=0.0)
+            inner = descend(form, self._cycle, load, w, 0.0, bound)
             for update in itertools.islice(inner, self._inner_steps or MOST_STEPS):
                 progress.inner_step(update)
                 if self._inner_steps:
@@ -84,6 +85,7 @@ class Zarantonello:
                     break
             u += w
             residual = (length := energy_norm(form, w)) / self._delta
+            error = math.hypot(length, update.error) / self._delta  # bounds the one before the step
             if residual > 0.99 * last and is_rounding(system, residual, u):
                 yield u, 0.0
             if self._given and not residual <= 10 * least:
@@ -98,7 +100,8 @@ class Zarantonello:
             ):
                 self._reduce_delta(residual / last)
             least, last = min(least, residual or math.inf), residual or math.inf
-            yield u, length if self._given else residual
+            self._known["least"] = bound.least
+            yield u, Step(length if self._given else residual, error)
 
     def _reduce_delta(self, q: float) -> None:
         """To the best δ for the model q² = 1 − 2δ + δ²L², which holds if a − s is skew."""

@@ -67,18 +67,11 @@ def prolong_hdiv(
 def prolong_tensor(
     coarse: TensorSpace, fine: TensorSpace, refinement: Refinement, u: Array
 ) -> tuple[Inheritance, Array]:
-    backend, element, width = fine.backend, fine.element, fine.grid.cells.shape[1]
+    element, width = fine.element, fine.grid.cells.shape[1]
     sizes, owners = np.diff(refinement.child_starts), fine.owners()
     parents = np.repeat(np.arange(len(sizes), dtype=np.int32), sizes)
     kinds = np.where(sizes[parents] > 1, fine.grid.children, width).astype(np.int32)
-    # Each unknown is taken from a cell where it does not hang, and from its parent's own basis.
-    places = np.arange(max(fine.size + 1, coarse.dofs.size), dtype=np.int32)
-    tables = places[: fine.size + 1], owners, parents, kinds, element.embeddings
-    own, out = places[: coarse.dofs.size].reshape(coarse.dofs.shape), backend.xp.empty(fine.size)
-    backend.run(
-        prolong_nodes, fine.size, 0, *map(backend.to_device, (*tables, own)),
-        coarse.local(u).reshape(-1), out, N=element.size, C=element.size,
-    )  # fmt: skip
+    out = _from_cells(coarse, fine, owners, parents, kinds, element.embeddings, u)
 
     changed, fresh, kept = _compare(coarse, fine, refinement, parents, width, fine.vertex_count)
     cells, corners = np.divmod(owners[fresh], element.size)
@@ -88,6 +81,29 @@ def prolong_tensor(
         lowest[kinds[cells], coarse.kinds[parents[cells]], corners],
     )
     return Inheritance(coarse.token, changed, fresh, *rows, kept), out
+
+
+def raise_tensor(lower: TensorSpace, higher: TensorSpace, u: Array) -> Array:
+    """The coefficients in `higher` of a function of a lower degree on the same mesh."""
+    matrix = higher.element.from_values @ lower.element.tables(higher.element.nodes)[0][0]
+    corners, cells = lower.grid.cells.shape[1], np.arange(lower.cell_count, dtype=np.int32)
+    matrix[corners:, :corners] = 0  # hats stay exactly multilinear
+    return _from_cells(lower, higher, higher.owners(), cells, 0 * cells, matrix[None], u)
+
+
+def _from_cells(
+    old: TensorSpace, new: TensorSpace, owners: np.ndarray, parents: np.ndarray, kinds: np.ndarray,
+    matrices: np.ndarray, u: Array,
+) -> Array:  # fmt: skip
+    """Each unknown is taken from a cell where it does not hang, and from its parent's own basis."""
+    backend, places = new.backend, np.arange(max(new.size + 1, old.dofs.size), dtype=np.int32)
+    tables = places[: new.size + 1], owners, parents, kinds, matrices
+    own, out = places[: old.dofs.size].reshape(old.dofs.shape), backend.xp.empty(new.size)
+    backend.run(
+        prolong_nodes, new.size, 0, *map(backend.to_device, (*tables, own)),
+        old.local(u).reshape(-1), out, N=new.element.size, C=old.element.size,
+    )  # fmt: skip
+    return out
 
 
 def _compare(

@@ -42,6 +42,10 @@ class MeshSpace(Table):
         """The grid that users see and refinement takes. `grid` may list its vertices otherwise."""
         return self.grid
 
+    def corner_vertices(self) -> np.ndarray:
+        """(cells, corners), host: the vertices whose hat functions do not vanish on each cell."""
+        return self.grid.cells
+
     def local(self, u: Array) -> Array:
         """(cells, nodes): the coefficients of each cell's own basis."""
         return u.take(self.device.dofs)

@@ -94,6 +94,12 @@ class TensorSpace(MeshSpace):
             backend.to_device(a) for a in (hanging, self.kinds[hanging], self.constraints)
         ]
 
+    def corner_vertices(self) -> np.ndarray:
+        vertices, hanging = self.grid.cells.copy(), self.hanging
+        hangs = self.hangs[self.kinds[hanging], : vertices.shape[1]]
+        vertices[hanging] = np.where(hangs, self.grid.outer[hanging], vertices[hanging])
+        return vertices
+
     def local(self, u: Array) -> Array:
         local = super().local(u)
         for cells, constraints in self._constrained():

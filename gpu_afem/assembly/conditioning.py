@@ -1,0 +1,156 @@
+"""What makes a discrete problem ill conditioned: thin cells, contrast, and a weak hold on u.
+
+A cell is measured in the metric of the diffusion, where A becomes the identity. So a square is
+thin if A is anisotropic, and a thin cell is regular if A is weak across it.
+"""
+
+from __future__ import annotations
+
+import math
+import weakref
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpu_afem.coefficients import Coefficient
+from gpu_afem.mesh.grid import Grid
+from gpu_afem.spaces.geometry import batches
+
+_THIN = 6.0  # the aspect ratio from which point smoothers are slow; a Kuhn tetrahedron has 2.5
+_HIGH_CONTRAST = 100.0
+_WEAK_HOLD = 1e-3
+
+_OF_INITIAL_CELLS: weakref.WeakKeyDictionary[Coefficient, np.ndarray | None]
+_OF_INITIAL_CELLS = weakref.WeakKeyDictionary()
+
+
+class Metric(NamedTuple):
+    """Maps that shorten lengths along the directions of strong diffusion, until A is isotropic."""
+
+    maps: np.ndarray  # (kinds, d, d), symmetric, host
+    choice: np.ndarray  # (cells,) int32, host: the kind of each cell
+
+
+@dataclass(frozen=True)
+class Conditioning:
+    aspects: np.ndarray | None  # (cells,), host: 1 but for thin cells; None if there are none
+    metric: Metric | None  # None if no cell is thin
+    contrast: float  # the largest diffusion over the least
+    material_contrast: float  # the same but for anisotropy
+    reaction_number: float  # 1 + c L²/A + α L/A at most, for the domain's size L
+    is_weakly_held: bool  # only a tiny reaction or Robin term fixes the constant
+    has_jump: bool  # Dirichlet data disagree where they meet
+
+    @property
+    def is_tidy(self) -> bool:
+        """Whether the plain multigrid is known to contract well."""
+        return self.aspects is None and self.contrast <= _HIGH_CONTRAST and not self.is_weakly_held
+
+    @property
+    def largest_aspect(self) -> float:
+        return 1.0 if self.aspects is None else float(self.aspects.max())
+
+    @property
+    def beyond_float64(self) -> str | None:
+        """A warning, if the weakest couplings may be lost in the rounding of the strongest."""
+        aspect, contrast = self.largest_aspect, self.material_contrast
+        if aspect**2 > 1e13:
+            cause = f"cells have aspect ratios up to {aspect:.0e}, anisotropy included"
+        elif contrast * aspect**2 > 1e15:
+            cause = f"the diffusion varies by {contrast:.0e}"
+            cause += f", on cells with aspect ratios up to {aspect:.0e}" * (aspect > 1)
+        else:
+            return None
+        return (
+            f"{cause}. That is at the limit of float64, so the solution may be spoilt by rounding"
+        )
+
+
+def conditioning(system: Any) -> Conditioning:
+    grid, diffusion, parts = system.space.grid, system.data.diffusion, system.boundary
+    alphas = [part.alpha[2] for part in parts if part.condition.alpha is not None]
+    hold = 0.0
+    if alphas or system.data.reaction.most > 0:
+        rim = grid.points[grid.roots.cells[(grid.roots.twins < 0).any(axis=1)]]
+        size = float(np.ptp(rim, axis=(0, 1)).max())
+        hold = size * max([0.0, size * system.data.reaction.most, *alphas])
+    is_fixed = any(part.condition.fixed for part in parts)
+    return Conditioning(
+        *_thin_cells(system),
+        contrast=diffusion.most / diffusion.least,
+        material_contrast=diffusion.most / diffusion.softest,
+        reaction_number=1 + hold / diffusion.least,
+        is_weakly_held=not is_fixed and 0 < hold < _WEAK_HOLD * diffusion.most,
+        has_jump=any(part.condition.clashes for part in parts),
+    )
+
+
+def _thin_cells(system: Any) -> tuple[np.ndarray | None, Metric | None]:
+    """Refinement keeps the cells' shapes within a fixed factor, so unless A is an anisotropic
+    function of x, each cell takes the aspect ratio of the initial cell that it lies in."""
+    grid, coefficient, samples = system.space.grid, system.equation.diffusion, system.data.diffusion
+    d, metric = grid.dimension, Metric(np.eye(grid.dimension)[None], 0 * coefficient.choice)
+    if coefficient.shape and coefficient.degree != 0 and samples.most > _THIN * samples.least:
+        sums = system.backend.to_host(samples.values.sum(axis=1)).reshape(-1, d, d)
+        metric = Metric(_isotropic_maps(sums), np.arange(len(sums), dtype=np.int32))
+        aspects = _in_layers(aspect_ratios(grid, grid.cells, metric), grid.twins)
+        return (None, None) if aspects is None else (aspects, metric)
+    if coefficient.shape and coefficient.degree == 0:
+        matrices = np.array([field.components(None) for field in coefficient.fields])
+        metric = Metric(_isotropic_maps(matrices.reshape(-1, d, d)), coefficient.choice)
+    if coefficient not in _OF_INITIAL_CELLS:
+        aspects = aspect_ratios(grid, grid.roots.cells, metric)
+        _OF_INITIAL_CELLS[coefficient] = _in_layers(aspects, grid.roots.twins)
+    if (aspects := _OF_INITIAL_CELLS[coefficient]) is None:
+        return None, None
+    return grid.inherited(aspects), metric._replace(choice=grid.inherited(metric.choice))
+
+
+def _in_layers(aspects: np.ndarray, twins: np.ndarray) -> np.ndarray | None:
+    """The ratios with 1 for all but the thin cells, or None if those do not matter.
+
+    A mesh generator leaves scattered slivers, which conjugate gradients take in their stride. So
+    in a large mesh a cell counts only among thin neighbours.
+    """
+    is_thin = aspects > _THIN
+    if (suspects := np.flatnonzero(is_thin)).size < 0.1 * len(aspects) and len(aspects) > 200:
+        beside = twins[suspects]
+        is_thin[suspects] = ((beside < 0) | is_thin[beside // twins.shape[1]]).sum(axis=1) >= 2
+        is_thin[suspects] &= ((beside >= 0) & is_thin[beside // twins.shape[1]]).any(axis=1)
+    if not (aspects[is_thin] > 2 * _THIN).any() and is_thin.mean() < 0.1:
+        return None
+    return np.where(is_thin, aspects, 1.0)
+
+
+def aspect_ratios(grid: Grid, cells: np.ndarray, metric: Metric) -> np.ndarray:
+    """About the longest extent over the shortest, and 1 for a regular simplex or a cube.
+
+    It is (‖J‖² ‖J⁻¹‖² − d² + 1)^½ in Frobenius norms, for the mean Jacobian J from that shape.
+    """
+    d, aspects = grid.dimension, np.ones(len(cells))
+    if cells.shape[1] == d + 1:
+        weights = np.linalg.svd(np.ones((1, d + 1)))[2][1:]  # orthonormal, and of zero sum
+    else:
+        weights = 2.0 * (np.arange(2**d) >> np.arange(d)[:, None] & 1) - 1
+    for rows in batches(len(cells) * (d > 1), d * cells.shape[1], 1 << 16):
+        corners = grid.points.T[:, cells[rows].T]  # (d, corners, cells)
+        j = weights @ (corners - corners[:, :1])
+        if (metric.maps != np.eye(d)).any():
+            j = np.einsum("cxy,yac->xac", metric.maps[metric.choice[rows]], j)
+        j /= np.abs(j).max(axis=(0, 1))
+        if d == 2:
+            cofactors = np.array([[j[1, 1], -j[1, 0]], [-j[0, 1], j[0, 0]]])
+        else:
+            cofactors = np.array([np.cross(j[x - 2], j[x - 1], axis=0) for x in range(3)])
+        determinants = np.maximum(np.abs((j[0] * cofactors[0]).sum(axis=0)), 1e-100)
+        products = (j * j).sum(axis=(0, 1)) * (cofactors**2).sum(axis=(0, 1)) / determinants**2
+        aspects[rows] = np.sqrt(np.maximum(products - d * d + 1, 1.0))
+    return aspects
+
+
+def _isotropic_maps(matrices: np.ndarray) -> np.ndarray:
+    """A^(−½), scaled so that it keeps lengths along the direction of the weakest diffusion."""
+    values, vectors = np.linalg.eigh(matrices)
+    values = np.maximum(values, math.ulp(1.0) * values[:, -1:])
+    return (vectors * np.sqrt(values[:, :1] / values)[:, None]) @ vectors.transpose(0, 2, 1)

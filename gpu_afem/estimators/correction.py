@@ -1,0 +1,25 @@
+"""The correction of degree p + 1 to an iterate. Its energy norm is below the error, and near it.
+
+Unlike an estimator with weights for the cell size, it needs no regular cells for that.
+"""
+
+from __future__ import annotations
+
+import itertools
+from typing import Any
+
+from gpu_afem.backend import Array
+from gpu_afem.solvers.descent import descend
+from gpu_afem.solvers.preconditioner import Preconditioner
+
+_STEPS = 3
+
+
+def correction_energies(higher: Any, v: Array) -> Array:
+    """(cells,): the correction's squared norms, for the system of degree p + 1 and v in its space."""
+    form, delta = higher.part("definite"), higher.backend.xp.zeros(len(v))
+    steps = descend(form, Preconditioner().cycle(form), higher.residual(v), delta, memory=1.0)
+    for _ in itertools.islice(steps, _STEPS):
+        pass
+    energies = (form.products(delta) * delta.take(form.table.lists.dofs)).sum(axis=1)
+    return higher.backend.xp.abs(energies)

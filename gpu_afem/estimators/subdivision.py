@@ -1,0 +1,168 @@
+"""Adaptive quadrature that looks for what a rule misses of a function. It runs on the host.
+
+A *piece* is a cell or facet, or a part of one after repeated halving. Its *defect* is the mean of
+the function by the rule on its children, less that by the rule on itself. The search follows a
+bounded number of pieces: those with the largest defects, and those where interval arithmetic
+leaves room for a feature. A function that intervals cannot pass through is first sampled densely.
+"""
+
+from __future__ import annotations
+
+import functools
+import itertools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpu_afem.errors import InputError
+from gpu_afem.intervals import Interval, enclosing
+from gpu_afem.spaces.geometry import batches
+from gpu_afem.spaces.shapes import Box, Shape
+
+_FOLLOWED_SAMPLES = 1 << 15  # at each depth
+_DEEPEST = 26
+_RATE_DEPTHS = 8
+
+
+class Integrand(NamedTuple):
+    """A defect δ on a piece P of size s causes the squared error `factors` δ² |P| s^`power`."""
+
+    values: Callable[[Any, np.ndarray], list[Any]]  # x (d, n), the cell of each → components
+    shape: Shape
+    degree: int  # of the level's own rule
+    corners: np.ndarray  # (cells, corners, d)
+    measures: np.ndarray  # (cells,)
+    factors: np.ndarray  # (cells,)
+    power: int
+
+
+class Missed(NamedTuple):
+    squares: np.ndarray  # (cells,): the squared errors
+    integrals: np.ndarray  # (cells, components): what the rule misses of the integral
+    rate: float  # by which halving reduces the defects, if they have not died out; else 0
+
+
+class _Pieces(NamedTuple):
+    cells: np.ndarray
+    corners: np.ndarray
+    means: np.ndarray  # (pieces, components)
+    defects: np.ndarray  # (pieces,): the integral's, of the parent
+
+    def take(self, chosen: np.ndarray) -> _Pieces:
+        return _Pieces._make(array[chosen] for array in self)
+
+
+def search(f: Integrand, negligible: float, dense_samples: int) -> Missed:
+    """It ends when the pieces that it follows can hide no more than a `negligible` squared error."""
+    k, count = f.shape.dimension, len(f.corners)
+    children, cost = _children(f.shape), 2**k * len(f.shape.rule(f.degree).weights)
+    followed, scales = (
+        max(_FOLLOWED_SAMPLES // cost, 16),
+        f.factors * f.measures ** (1 + f.power / k),
+    )
+    cells = np.arange(count)
+    room = _room(f, cells, f.corners)
+    dense = 0 if room is not None else dense_samples // cost
+    cells = (
+        _largest(f.measures, max(dense, followed))
+        if room is None
+        else _largest(room * scales, followed)
+    )
+    pieces = _Pieces(
+        cells, f.corners[cells], _means(f, cells, f.corners[cells]), np.zeros(len(cells))
+    )
+    squares, integrals, rates = np.zeros(count), np.zeros((count, pieces.means.shape[1])), []
+    tiny = 2.0**-40 * np.abs(f.corners[cells]).max() / f.measures[cells].max() ** (1 / k)
+    for depth in range(int(min(_DEEPEST, max(-np.log2(tiny), 1)))):
+        cells = np.repeat(pieces.cells, 2**k)
+        corners = (children @ pieces.corners[:, None]).reshape(len(cells), *f.corners.shape[1:])
+        means = _means(f, cells, corners)
+        defects = means.reshape(-1, 2**k, means.shape[1]).mean(axis=1) - pieces.means
+        shrink, sizes = 2.0 ** (-depth * (k + f.power)), np.linalg.norm(defects, axis=1)
+        errors, measures = (
+            shrink * scales[pieces.cells] * sizes**2,
+            f.measures[pieces.cells] / 2 ** (k * depth),
+        )
+        squares += np.bincount(pieces.cells, errors, count)
+        np.add.at(integrals, pieces.cells, measures[:, None] * defects)
+        if pieces.defects.any():
+            rates.append((measures @ sizes) / pieces.defects.sum())
+        pieces = _Pieces(cells, corners, means, np.repeat(measures * sizes / 2**k, 2**k))
+        if len(cells) <= dense:
+            continue
+
+        # Siblings are followed together, so that their defects compare with their parent's.
+        chosen, dense, hidden = _largest(errors, followed >> k + (room is not None) or 1), 0, 0.0
+        chosen = (chosen[:, None] * 2**k + np.arange(2**k)).ravel()
+        if room is not None and (found := _room(f, cells, corners)) is not None:
+            found *= shrink * scales[cells]
+            chosen, hidden = np.union1d(chosen, _largest(found, followed // 2)), found.sum()
+        is_rising = depth < 2 or (
+            rates and rates[-1] > 0.8 and sizes.max() > 1e-9 * np.abs(means).max()
+        )
+        if errors.sum() + hidden <= negligible and (room is not None or not is_rising):
+            return Missed(squares, integrals, 0.0)
+        pieces = pieces.take(chosen)
+    rate = np.prod(rates[-_RATE_DEPTHS:]) ** (1 / _RATE_DEPTHS) if len(rates) > _RATE_DEPTHS else 0
+    return Missed(squares, integrals, float(rate))
+
+
+def _largest(values: np.ndarray, count: int) -> np.ndarray:
+    if len(values) <= count:
+        return np.arange(len(values))
+    return np.sort(np.argpartition(-values, count)[:count])
+
+
+def _means(f: Integrand, cells: np.ndarray, corners: np.ndarray) -> np.ndarray:
+    """(pieces, components). A sample that falls on a singularity counts as zero."""
+    points, weights = _rule(f.shape, f.degree)
+    found = []
+    for rows in batches(len(cells), len(weights), 1 << 15):
+        own = corners[rows].transpose(2, 0, 1)
+        x = own[..., :1] + (own - own[..., :1]) @ points.T
+        with np.errstate(all="ignore"):
+            values = f.values(x.reshape(len(x), -1), np.repeat(cells[rows], len(weights)))
+        samples = np.array([np.broadcast_to(value, x[0].size) for value in values], float)
+        samples[~(np.abs(samples) < 1e100)] = 0.0
+        found.append((samples.reshape(len(samples), -1, len(weights)) @ weights).T)
+    return np.concatenate(found)
+
+
+def _room(f: Integrand, cells: np.ndarray, corners: np.ndarray) -> np.ndarray | None:
+    """(pieces,): the squared width of the function's range at most; None if that is not known."""
+    squares = np.empty(len(cells))
+    for rows in batches(len(cells), 1, 1 << 14):
+        x = np.ascontiguousarray(corners[rows].transpose(1, 2, 0))
+        try:
+            with np.errstate(all="ignore"):
+                ranges = map(
+                    enclosing, f.values(Interval(x.min(axis=0), x.max(axis=0)), cells[rows])
+                )
+                squares[rows] = sum((np.subtract(r.high, r.low)) ** 2 for r in ranges)
+        except (InputError, TypeError, ValueError):
+            return None
+    return np.where(squares < 1e100, squares, 1e100)
+
+
+@functools.cache
+def _rule(shape: Shape, degree: int) -> tuple[np.ndarray, np.ndarray]:
+    points, weights = shape.rule(degree)
+    return shape.hats(points)[0], weights
+
+
+@functools.cache
+def _children(shape: Shape) -> np.ndarray:
+    """(2^d, corners, corners): the children's corners as weights of the parent's.
+
+    A simplex is cut by Freudenthal's rule: into the Kuhn simplices of a grid of half its size.
+    """
+    if isinstance(shape, Box):
+        return np.array([shape.hats((shape.corners + corner) / 2)[0] for corner in shape.corners])
+    d, found = shape.dimension, []
+    for origin in itertools.product((0, 1), repeat=d):
+        for steps in itertools.permutations(np.eye(d)):
+            path = np.cumsum([origin, *steps], axis=0)
+            weights = -np.diff(path, prepend=2, append=0) / 2
+            found += [weights] * bool((weights >= 0).all())
+    return np.array(found)

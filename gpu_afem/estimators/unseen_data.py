@@ -1,0 +1,186 @@
+"""The error from data that a level's quadrature has not seen, such as a narrow well.
+
+An estimator samples the data where the assembly does, so it misses what that misses.
+`subdivision` finds the defects of the quadrature, and this module weighs them: a source's in the
+dual norm, a coefficient's by the solution's mean energy, and Dirichlet data's by their extension.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpu_afem.assembly.cells import EXACT_UP_TO
+from gpu_afem.coefficients import Coefficient, Field
+from gpu_afem.estimators.subdivision import Integrand, search
+from gpu_afem.mesh.grid import Grid
+from gpu_afem.mesh.topology import row_keys
+from gpu_afem.spaces.shapes import shape_of
+
+_DENSE_SAMPLES = 1 << 19  # of the domain, for each function that intervals cannot pass through
+_GREEN = 0.1  # about the energy of a unit load that is spread over a unit cell
+
+
+class Unseen(NamedTuple):
+    squares: np.ndarray  # (cells,), host, in the units of the energy norm
+    name: str  # of the data that cause most of it
+    where: np.ndarray  # a point near the most of it
+    rate: float  # see `subdivision.Missed`
+
+
+class _Term(NamedTuple):
+    name: str
+    cells: np.ndarray
+    integrand: Integrand
+    is_load: bool  # what is missed of its integral acts far beyond its cell
+    share: float  # of the dense samples
+
+
+def unseen_data(system: Any, solution: Any, energy: float, negligible: float) -> Unseen | None:
+    """For a level's system and its solution as a function. None if quadrature is exact."""
+    grid, largest = system.mesh._grid, None
+    squares = np.zeros(len(grid.cells))
+    for term in _terms(system, solution, energy):
+        f = term.integrand
+        own, integrals, rate = search(f, negligible**2, int(term.share * _DENSE_SAMPLES))
+        if term.is_load:
+            own = own + _far_field(f, integrals / (1 - min(rate, 0.9)) ** (rate > 0.6), grid)
+        squares += np.bincount(term.cells, own, len(squares))
+        if largest is None or own.sum() > largest[0]:
+            largest = own.sum(), term.name, f.corners[own.argmax()].mean(axis=0), rate
+    return None if largest is None else Unseen(squares, *largest[1:])
+
+
+def _far_field(f: Integrand, integrals: np.ndarray, grid: Grid) -> np.ndarray:
+    """The squared dual norm of these loads beyond their cells, shared out among the cells.
+
+    At each scale s, from the domain's down to the cells', the net load in each cube of that size
+    has about the energy load² s^(2−d) / A.
+    """
+    squares, sizes = np.zeros(len(integrals)), np.linalg.norm(integrals, axis=1)
+    cells = np.flatnonzero(sizes)
+    if not len(cells):
+        return squares
+    loads = integrals[cells] * np.sqrt(f.factors[cells, None])
+    corner, scale = grid.points.min(axis=0), float(np.ptp(grid.points, axis=0).max())
+    centres, widths = (
+        f.corners[cells].mean(axis=1) - corner,
+        np.ptp(f.corners[cells], axis=1).max(axis=1),
+    )
+    while (kept := widths < scale).any():
+        cells, loads, centres, widths = (a[kept] for a in (cells, loads, centres, widths))
+        cube = np.unique(row_keys((centres / scale).astype(np.int64)), return_inverse=True)[1]
+        net = sum(np.bincount(cube, load) ** 2 for load in loads.T)
+        shares = sizes[cells] / np.bincount(cube, sizes[cells])[cube]
+        squares[cells] += shares * (net * scale ** (2 - grid.dimension))[cube]
+        scale /= 2
+    return squares
+
+
+def _terms(system: Any, solution: Any, energy: float) -> Iterator[_Term]:
+    equation, grid = system.equation, system.mesh._grid
+    shape, is_hdiv = shape_of(grid), equation.kind == "hdiv"
+
+    def less_product(load: Field | None, factor: Field | None, cells: np.ndarray) -> Any:
+        """load − factor u, with u taken at the cells' centres."""
+        load, factor = (field if _is_rough(field) else None for field in (load, factor))
+        if factor is None:
+            return lambda x, _: load.components(x)  # type: ignore[union-attr]
+        weights = np.full((len(cells), len(shape.corners)), 1 / len(shape.corners))
+        u = solution._values(cells, weights).reshape(len(cells), -1).T
+
+        def values(x: Any, at: np.ndarray) -> list[Any]:
+            [c], given = factor.components(x), load.components(x) if load else [0.0] * len(u)
+            return [f - c * own[at] for f, own in zip(given, u, strict=True)]
+
+        return values
+
+    def in_cells(name: str, cells: np.ndarray, values: Any, factors: Any, power: int) -> _Term:
+        corners, volumes = grid.points[grid.cells[cells]], _volumes(grid)
+        factors = factors(_typical(equation.diffusion, grid, cells), energy / volumes.sum())
+        f = Integrand(values, shape, system.data.degree, corners, volumes[cells], factors, power)
+        return _Term(name, cells, f, power == 2, max(f.measures.sum() / volumes.sum(), 0.01))
+
+    for (source, reaction), cells in _regions(grid, equation.source, equation.reaction):
+        name = (source if _is_rough(source) else reaction).name
+        values = less_product(source, reaction, cells)
+        if is_hdiv:
+            alpha = _typical(equation.reaction, grid, cells)
+            yield in_cells(name, cells, values, lambda a, _, alpha=alpha: 1 / alpha, 0)
+        else:
+            yield in_cells(name, cells, values, lambda a, _: _GREEN / a, 2)
+    others: list[tuple[Coefficient | None, Callable[[Field], Any], Any, int]] = [
+        (equation.flux_source, _components, lambda a, _: 1 / a, 0),
+        (equation.convection, _components, lambda a, density: _GREEN * density / a**2, 2),
+        (equation.diffusion, _logarithms, lambda a, density: density + 0 * a, 0),
+    ]
+    for coefficient, values, factors, power in others:
+        for [field], cells in _regions(grid, coefficient):
+            yield in_cells(field.name, cells, values(field), factors, power)
+
+    which = equation.condition_at[grid.boundary_roots]
+    for number, condition in enumerate(equation.conditions if grid.dimension > 1 else ()):
+        slots = grid.boundary_slots[which == number]
+        if len(slots) and (_is_rough(condition.value) or _is_rough(condition.alpha)):
+            cells, sides = np.divmod(slots, len(shape.sides))
+            corners = grid.points[grid.cells[cells[:, None], shape.sides[sides]]]
+            factors, power = _GREEN / _typical(equation.diffusion, grid, cells), 1
+            if condition.fixed and is_hdiv:
+                factors = _typical(equation.reaction, grid, cells)
+            elif condition.fixed:
+                factors, power = _GREEN / factors, -1
+            values = less_product(condition.value, condition.alpha, cells)
+            degree = 2 * system.space.element.degree + 4
+            f = Integrand(values, shape.side, degree, corners, grid.areas(slots), factors, power)
+            yield _Term(condition.name, cells, f, not condition.fixed, 4.0 ** (grid.dimension - 4))
+
+
+def _volumes(grid: Grid) -> np.ndarray:
+    """By halving those of the initial cells, which is quick, and exact on affine cells."""
+    roots, halvings = (
+        grid.roots,
+        1 if len(grid.facet_corners) == grid.dimension + 1 else grid.dimension,
+    )
+    depths = halvings * (grid.generations - grid.inherited(roots.generations)).astype(int)
+    return np.ldexp(grid.inherited(replace(grid, cells=roots.cells).volumes()), -depths)
+
+
+def _is_rough(field: Field | None) -> bool:
+    return field is not None and (math.inf if field.degree is None else field.degree) > EXACT_UP_TO
+
+
+def _regions(grid: Grid, *given: Coefficient | None) -> Iterator[tuple[list[Any], np.ndarray]]:
+    """Each combination of these coefficients' fields that has a rough one, and its cells."""
+    if not any(_is_rough(field) for c in given if c for field in c.fields):
+        return
+    choices = np.column_stack([c.choice for c in given if c])
+    _, first, region = np.unique(row_keys(choices), return_index=True, return_inverse=True)
+    for number, root in enumerate(first):
+        fields = [c and c.fields[c.choice[root]] for c in given]
+        if any(map(_is_rough, fields)):
+            yield fields, np.flatnonzero(grid.inherited(region == number))
+
+
+def _components(field: Field) -> Any:
+    return lambda x, _: field.components(x)
+
+
+def _logarithms(field: Field) -> Any:
+    """Of the diagonal entries, so that a barrier weighs as much as a channel."""
+    return lambda x, _: [np.log(a) for a in field.components(x)[:: sum(field.shape[:1]) + 1]]
+
+
+def _typical(coefficient: Coefficient, grid: Grid, cells: np.ndarray) -> np.ndarray:
+    """(cells,): its first entry, at the centre of each cell's initial cell."""
+    centres, found = grid.points[grid.roots.cells].mean(axis=1), np.empty(len(grid.roots.cells))
+    for number, field in enumerate(coefficient.fields):
+        own = coefficient.choice == number
+        with np.errstate(all="ignore"):
+            found[own] = np.broadcast_arrays(*field.components(centres[own].T), centres[own, 0])[0]
+    is_sound = (found > 0) & (found < np.inf)
+    found[~is_sound] = found[is_sound].max(initial=0) or 1.0
+    return grid.inherited(found)[cells]

@@ -1,0 +1,161 @@
+"""Whether a run ends on a level, and why. A claim of accuracy is checked before it is made.
+
+A check that finds an error which the estimator missed adds that to the estimate, as one more part.
+The run then goes on, and the marking refines where that part is large.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from gpu_afem import estimators
+from gpu_afem.backend import Array
+from gpu_afem.backend.vectors import scalar, total
+from gpu_afem.errors import place
+from gpu_afem.estimators.correction import correction_energies
+from gpu_afem.estimators.estimate import Estimate
+from gpu_afem.estimators.unseen_data import Unseen, unseen_data
+from gpu_afem.methods.protocol import Solution
+from gpu_afem.settings import Settings
+
+_ROUNDING_MARGIN = 20
+_ZERO = 1e-5  # of the solution's norm: an estimate above this is not zero, whatever its cause
+_SIGNIFICANT = 0.3  # of the estimate
+_SATURATION = 1.5  # the squared error over the correction's, about
+_HOPELESS_CELLS, _HOPELESS_HALVINGS = 50, 16
+
+
+class Verdict:
+    """Of one level. `limit` is the stop on size or time that it has reached, if any."""
+
+    def __init__(
+        self, settings: Settings, system: Any, u: Array, solution: Solution, estimate: Estimate,
+        measures: tuple[float, float], limit: str | None,
+    ) -> None:  # fmt: skip
+        self._settings, self._system, self._u, self._solution = settings, system, u, solution
+        self._norm, self._rounding = math.sqrt(abs(measures[0])), measures[1]
+        self._unseen: Unseen | None = None
+        self.estimate, self.warnings = estimate, list[str]()
+        if self._is_at_rounding():
+            self._confirm_zero()
+        if self._tolerance_met():
+            self._check_by_correction()
+        if limit or self._tolerance_met() or self._is_at_rounding():
+            self._check_data()
+        self.reason = (
+            self._tolerance_proved() or self._rounding_reason() or self._hopeless() or limit
+        )
+        if self.reason:
+            self._warn()
+
+    @property
+    def relative_estimate(self) -> float:
+        """0 if both the estimate and the solution's energy are rounding errors."""
+        if self._norm <= _ROUNDING_MARGIN * self._rounding and self.reason == "zero_estimate":
+            return 0.0
+        return self.estimate.weighted / self._norm if self._norm else math.inf
+
+    def _tolerance_met(self) -> str | None:
+        if self.estimate.total <= self._settings.tol:
+            return "tol"
+        return "rtol" if self.estimate.weighted <= self._settings.rtol * self._norm > 0 else None
+
+    def _tolerance_proved(self) -> str | None:
+        """The exact solution's norm is at least that of u less the error."""
+        settings, met = self._settings, self._tolerance_met()
+        if not (met and settings.guaranteed and (upper := self._solution.upper_bound())):
+            return met
+        if upper <= settings.tol:
+            return "tol"
+        return (
+            "rtol" if upper < self._norm and upper <= settings.rtol * (self._norm - upper) else None
+        )
+
+    def _is_at_rounding(self) -> bool:
+        return self.estimate.weighted <= _ROUNDING_MARGIN * self._rounding
+
+    def _rounding_reason(self) -> str | None:
+        """A large constant in u can leave too few digits for the rest of it."""
+        if not self._is_at_rounding():
+            return None
+        equation = self._system.equation
+        is_driven = equation.reaction is None and equation.source is not None
+        is_constant = self._norm <= _ROUNDING_MARGIN * self._rounding and not is_driven
+        if is_constant or self.estimate.weighted <= _ZERO * self._norm:
+            return "zero_estimate"
+        return "float64_limit" if self.estimate.weighted <= self._rounding else None
+
+    def _confirm_zero(self) -> None:
+        """Only the residual estimator cannot vanish by accident."""
+        if not isinstance(self._settings.estimator, estimators.Residual):
+            indicate = estimators.Residual(weighted=True).prepare(self._system)
+            residual = Estimate.of(indicate(self._u), self._system)
+            if residual.total > _ROUNDING_MARGIN * self._rounding:
+                self._add("residual", residual.squares())
+
+    def _check_by_correction(self) -> None:
+        """On thin cells, or without its oscillation, an estimator can fall far below the error."""
+        settings, system = self._settings, self._system
+        is_ours = type(settings.estimator).__module__.startswith("gpu_afem.")
+        is_partial = (
+            isinstance(settings.estimator, estimators.ZZ) and not settings.estimator.oscillation
+        )
+        is_proved = settings.guaranteed and system.definite
+        if not (is_partial or system.conditioning.aspects is not None) or is_proved or not is_ours:
+            return
+        raised = getattr(settings.method, "raised", None)
+        if raised and "correction" not in self.estimate.parts and not self._is_at_rounding():
+            squares = _SATURATION * correction_energies(*raised(system, self._u))
+            if scalar(system.backend, total(system.backend, squares)) > self.estimate.weighted**2:
+                self._add("correction", squares)
+
+    def _check_data(self) -> None:
+        least = max(_SIGNIFICANT * self.estimate.weighted, _ROUNDING_MARGIN * self._rounding)
+        found = unseen_data(self._system, self._solution.fields["u"], self._norm**2, least / 30)
+        if found and (size := math.sqrt(found.squares.sum())) > least:
+            self._unseen = found
+            self._solution.allow_for(size)
+            self._add("unresolved", self._system.backend.to_device(found.squares))
+
+    def _add(self, name: str, squares: Array) -> None:
+        if name not in self.estimate.parts:  # a resumed level may have it already
+            weighted = self._settings.weighted
+            self.estimate = self.estimate.with_part(name, squares, self._system, weighted)
+
+    def _hopeless(self) -> str | None:
+        """Data that are singular along a line or surface, and hardly better on halved cells."""
+        if self._unseen is None or not 0 < self._unseen.rate < 1:
+            return None
+        squares, settings, estimate = self._unseen.squares, self._settings, self.estimate
+        wanted = max(settings.tol * estimate.weighted / estimate.total, settings.rtol * self._norm)
+        reachable = math.sqrt(squares.sum()) * self._unseen.rate**_HOPELESS_HALVINGS
+        is_spread = np.count_nonzero(squares > 0.01 * squares.max()) >= _HOPELESS_CELLS
+        return "unresolved_data" if is_spread and reachable > wanted > 0 else None
+
+    def _warn(self) -> None:
+        settings, estimate, relative = self._settings, self.estimate, self.relative_estimate
+        if self._unseen and self.reason not in ("tol", "rtol"):
+            squares, name, where, _ = self._unseen
+            if self.reason == "unresolved_data":
+                self.warnings.append(
+                    f"{name} is too singular near {place(where)} for quadrature on any mesh, so the "
+                    "tolerance cannot be met; smooth it, or give a source as flux_source"
+                )
+            elif squares.sum() > 0.5 * estimate.weighted**2:
+                self.warnings.append(
+                    f"the mesh does not resolve {name} near {place(where)}, and most of the error "
+                    "comes from that; stop on rtol, which refines there"
+                )
+        if self.reason == "float64_limit":
+            self.warnings.append(
+                f"rounding in float64 keeps the estimate at {relative:.1e} of the solution, since u "
+                "is large beside its variation; subtract a constant from it, or hold it more firmly"
+            )
+        if self.reason == "tol" and estimate.weighted > 10 * settings.tol and relative > 0.05:
+            self.warnings.append(
+                f"tol is met, but the estimate is {relative:.0%} of the solution: this estimator's "
+                "tol has the units of the diffusion, which is small; use rtol"
+            )
