@@ -6,11 +6,15 @@ algebraic residual: a defect in each cell's balance. That is carried to the Diri
 one more explicit flux, along a tree of cells. So no constant is estimated anywhere.
 
 Lower. R_v(δ) / a(δ, δ)^½ is below the error for every δ. A δ of degree p + 1 comes close.
+
+Both are widened by an allowance for rounding, and then checked against each other.
 """
 
 from __future__ import annotations
 
+import itertools
 import math
+import warnings
 from functools import cached_property
 
 import numpy as np
@@ -25,11 +29,20 @@ from gpu_afem.estimators.boundary_terms import dirichlet_terms, is_interpolated
 from gpu_afem.estimators.drainage import drained_norm
 from gpu_afem.estimators.equilibrated import HIGHEST_ORDER
 from gpu_afem.estimators.equilibration import Equilibration
-from gpu_afem.solvers.choice import Automatic, converge
+from gpu_afem.estimators.strong_terms import RobustEquilibration
+from gpu_afem.solvers import PCG
 from gpu_afem.spaces.function import Flux, Function
 from gpu_afem.spaces.lagrange import lagrange
 from gpu_afem.spaces.space import Space
 from gpu_afem.spaces.transfer import raise_degree
+
+_MOST_STEPS = 300
+_UNSEEN = "The mesh does not resolve the data. The upper bound adds an estimate of what it misses."
+_ROUNDING = "The error is near the rounding of float64, for which the bounds allow by an estimate."
+_CONTRADICTION = (
+    "The bounds contradict each other or overflow, through rounding or data that the mesh does not "
+    "resolve. Nothing is known of the error."
+)
 
 
 class Bounds(tuple[float, float]):
@@ -52,35 +65,53 @@ class Certificate:
         if not self.applies:
             return None
         with self._u._backend.active():
-            upper = self.upper
-            bounds = Bounds((self._lower(), upper))
-        bounds.caveats = self._caveats
+            (upper, rounding), caveats = self._upper_and_rounding, self._caveats
+            lower = max(self._lower() - rounding, 0.0)
+        if self.unseen:
+            caveats += (_UNSEEN,)
+        elif rounding > 0.5 * upper:
+            caveats += (_ROUNDING,)
+        if not lower <= self.upper < math.inf:
+            warnings.warn(_CONTRADICTION, stacklevel=2)
+            bounds, caveats = Bounds((0.0, math.inf)), (*caveats, _CONTRADICTION)
+        else:
+            bounds = Bounds((lower, self.upper))
+        bounds.caveats = caveats
         return bounds
 
-    @cached_property
+    @property
     def upper(self) -> float:
+        return self._upper_and_rounding[0] + self.unseen
+
+    @cached_property
+    def _upper_and_rounding(self) -> tuple[float, float]:
+        """The upper bound, and what it includes as an allowance for rounding."""
         system, v = self.system(), self._u._on_device
         backend, sqrt = system.backend, system.backend.xp.sqrt
-        w = converge(Automatic(), system, v.copy(), 1e-7)
-        errors, oscillations, kept = self._equilibration(system)(w, keep=True)
-        balanced = scalar(backend, total(backend, (sqrt(errors) + sqrt(oscillations)) ** 2))
-        drained = drained_norm(system, backend.to_host(kept[:, -1]))
+        self._check_order()
+        w = _improved(system, v, 1e-7)
+        flux, oscillation, strong, defects = RobustEquilibration(system, self._order)(w, True)
+        balanced = sum(strong.values(), start=(sqrt(flux) + sqrt(oscillation)) ** 2)
+        remainder = math.sqrt(scalar(backend, total(backend, balanced)))
+        remainder += drained_norm(system, backend.to_host(defects))
         gain, energy = _tested(system, w, w - v)
         data = sum(scalar(backend, total(backend, t)) for t in dirichlet_terms(system)(w).values())
-        return math.sqrt(max((math.sqrt(balanced) + drained) ** 2 + 2 * gain + energy + data, 0.0))
+        solution, rounding = system.measure(v)
+        rounding += math.ulp(1.0) * system.conditioning.largest_aspect**2 * math.sqrt(abs(solution))
+        return math.sqrt(max(remainder**2 + 2 * gain + energy + data, 0.0)) + rounding, rounding
 
     @cached_property
     def flux(self) -> Flux:
         with self._u._backend.active():
-            system = self.system()
-            equilibrate = self._equilibration(system)
+            self._check_order()
+            equilibrate = Equilibration(system := self.system(), self._order)
             kept = system.backend.to_host(equilibrate(self._u._on_device, keep=True).kept)
         return Flux(self._u, equilibrate.element, kept[:, :-1])
 
     def _lower(self) -> float:
         system = self.system(self._u.degree + 1)
         v = raise_degree(self._u._element, self._u._dofs, self._u._on_device, system.space)
-        gain, energy = _tested(system, v, converge(Automatic(), system, v.copy(), 0.02) - v)
+        gain, energy = _tested(system, v, _improved(system, v, 0.02) - v)
         return max(gain, 0.0) / math.sqrt(energy) if energy > 0 else 0.0
 
     def system(self, degree: int | None = None) -> System:
@@ -88,10 +119,19 @@ class Certificate:
         space = Space(grid, lagrange(grid.dimension, degree), self._u._backend)
         return System(self._equation, space, None)
 
-    def _equilibration(self, system: System) -> Equilibration:
-        if self._order > (highest := HIGHEST_ORDER[system.mesh.dimension]):
+    def _check_order(self) -> None:
+        if self._order > (highest := HIGHEST_ORDER[self._u._grid.dimension]):
             raise InputError(f"bounds and flux are available up to degree {highest} only")
-        return Equilibration(system, self._order)
+
+
+def _improved(system: System, v: Array, share: float) -> Array:
+    """v after some solver steps. The bounds hold however few those are."""
+    largest = 0.0
+    for w, step in itertools.islice(PCG().steps(system, v.copy()), _MOST_STEPS):  # noqa: B007
+        largest = max(largest, step)
+        if getattr(step, "error", step) <= share * largest:
+            break
+    return w
 
 
 def _tested(system: System, u: Array, delta: Array) -> tuple[float, float]:

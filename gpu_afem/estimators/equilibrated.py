@@ -2,6 +2,8 @@
 
 η_T = ‖A^(−½)(σ + A∇u − F)‖_T + diam(T)/π |A⁻¹|^½ ‖(1 − Π)(f − b·∇u − cu)‖_T + Neumann data
       part "flux"                part "oscillation"
+
+Under a strong reaction or Robin term, η_T² also has the part "reaction" of `strong_terms.py`.
 """
 
 from __future__ import annotations
@@ -12,7 +14,7 @@ from gpu_afem.assembly.system import System
 from gpu_afem.backend import Array
 from gpu_afem.errors import InputError
 from gpu_afem.estimators.boundary_terms import dirichlet_terms
-from gpu_afem.estimators.equilibration import Equilibration
+from gpu_afem.estimators.strong_terms import RobustEquilibration
 from gpu_afem.estimators.estimate import Indicate
 from gpu_afem.problem import Problem
 
@@ -21,7 +23,7 @@ HIGHEST_ORDER = {1: 30, 2: 15, 3: 4}  # in 3D, a patch of order 4 has a thousand
 
 @dataclass(frozen=True)
 class Equilibrated:
-    """`estimator="equilibrated"`: close to the true error, and `tol` is then guaranteed.
+    """`estimator="equilibrated"`: close to the true error, and `tol` and `rtol` are guaranteed.
 
     order  q ≥ p, of the Raviart–Thomas fields; by default p
     """
@@ -37,11 +39,12 @@ class Equilibrated:
             )
 
     def prepare(self, system: System) -> Indicate:
-        equilibrate = Equilibration(system, int(self.order or system.space.element.degree))
+        equilibrate = RobustEquilibration(system, int(self.order or system.space.element.degree))
         boundary, sqrt = dirichlet_terms(system), system.backend.xp.sqrt
 
         def indicate(u: Array) -> dict[str, Array]:
-            (flux, oscillation, _), others = equilibrate(u), boundary(u)
+            flux, oscillation, strong, _ = equilibrate(u)
+            others = strong | boundary(u)
             total = sum(others.values(), start=(sqrt(flux) + sqrt(oscillation)) ** 2)
             return {"flux": flux, "oscillation": oscillation, **others, "total": total}
 

@@ -2,22 +2,30 @@
 
 #include "assembly/samples.cuh"
 
-// The inverse of the symmetric matrix m, by cofactors.
-template <int D> DEVICE void invert(const double (&m)[D][D], double (&out)[D][D]) {
-  cofactors<D>(m, out);
-  const double inverse = 1 / inner<D>(m[0], out[0]);
-  UNROLL for (int a = 0; a < D; ++a) UNROLL for (int b = 0; b < D; ++b) out[a][b] *= inverse;
+// Of the metric's trace, added to it so that the patch problems of the thinnest cells stay regular.
+constexpr double ROUNDER = 1e-13;
+
+// A⁻¹, by Gauss and Jordan. Cofactors would cancel if A is strongly anisotropic.
+template <int D, int SIZE> DEVICE void resistance(const double* a, double (&out)[D][D]) {
+  UNROLL for (int x = 0; x < D; ++x)
+    UNROLL for (int y = 0; y < D; ++y) out[x][y] = SIZE == 1 ? (x == y) / a[0] : a[x * D + y];
+  UNROLL for (int k = 0; k < (SIZE == 1 ? 0 : D); ++k) {
+    const double scale = 1 / out[k][k];
+    out[k][k] = 1;
+    UNROLL for (int y = 0; y < D; ++y) out[k][y] *= scale;
+    UNROLL for (int x = 0; x < D; ++x) {
+      if (x == k) continue;
+      const double factor = out[x][k];
+      out[x][k] = 0;
+      UNROLL for (int y = 0; y < D; ++y) out[x][y] -= factor * out[k][y];
+    }
+  }
 }
 
-// G = (|T| ∇λ_a·A∇λ_b)⁻¹
-template <int D, int SIZE>
-DEVICE void flux_metric(const Simplex<D>& map, const double* diffusion, double (&out)[D][D]) {
-  double stiffness[D][D], pushed[D];
-  UNROLL for (int a = 0; a < D; ++a) {
-    diffuse<D, SIZE>(diffusion, map.gradient[a], pushed);
-    UNROLL for (int b = 0; b < D; ++b) stiffness[a][b] = map.volume * inner<D>(pushed, map.gradient[b]);
-  }
-  invert<D>(stiffness, out);
+template <int D> DEVICE double product(const double (&m)[D][D], const double* v, const double* w) {
+  double sum = 0;
+  UNROLL for (int x = 0; x < D; ++x) sum += v[x] * inner<D>(m[x], w);
+  return sum;
 }
 
 template <int D, int N, int Q, int U, int M, int DIFFUSION, int SIZE, int CONVECTION, int REACTION,
@@ -34,7 +42,15 @@ KERNEL flux_loads(Index cell, In<double> points, In<int> cells, In<int> dofs, In
   for (int q = 0; q < (DIFFUSION == BY_POINT ? Q : 1); ++q)
     UNROLL for (int k = 0; k < SIZE; ++k)
       mean[k] += (DIFFUSION == BY_POINT ? weights[q] : 1) * sample<DIFFUSION, Q, SIZE>(diffusion, cell, q)[k];
-  flux_metric<D, SIZE>(map, mean, metric);
+  // G = (|T| ∇λ_a·A∇λ_b)⁻¹, from the edges: inverting it would lose all digits on a sliver.
+  double edge[D][D], inverse[D][D], trace = 0;
+  edges<D>(points, cells, cell, edge);
+  resistance<D, SIZE>(mean, inverse);
+  UNROLL for (int a = 0; a < D; ++a) {
+    UNROLL for (int b = 0; b < D; ++b) metric[a][b] = product<D>(inverse, edge[a], edge[b]) / map.volume;
+    trace += metric[a][a];
+  }
+  UNROLL for (int a = 0; a < D; ++a) metric[a][a] += ROUNDER * trace;
 
   NO_UNROLL for (int q = 0; q < Q; ++q) {
     double pulled[D], tested[U] = {};
@@ -88,26 +104,23 @@ KERNEL flux_errors(Index cell, In<double> points, In<int> cells, In<int> dofs, I
     for (int i = 0; i < U; ++i) sigma[i] += pieces[(cell * (D + 1) + z) * (U + 1) + i];
   for (int m = 1; m < M; ++m) sigma[U + m - 1] = divergence[m];
 
-  double error = 0, missed = 0, softness = 0, metric[D][D];
+  double error = 0, missed = 0, softness = 0, edge[D][D], inverse[D][D];
+  edges<D>(points, cells, cell, edge);
   NO_UNROLL for (int q = 0; q < Q; ++q) {
     if (q == 0 || DIFFUSION == BY_POINT) {
-      const double* a = sample<DIFFUSION, Q, SIZE>(diffusion, cell, q);
-      flux_metric<D, SIZE>(map, a, metric);
-      double matrix[D][D], inverse[D][D];  // a row sum of |A⁻¹| bounds its eigenvalues
-      UNROLL for (int x = 0; x < D; ++x)
-        UNROLL for (int y = 0; y < D; ++y) matrix[x][y] = SIZE == 1 ? (x == y) * a[0] : a[x * D + y];
-      invert<D>(matrix, inverse);
-      UNROLL for (int x = 0; x < D; ++x) {
+      resistance<D, SIZE>(sample<DIFFUSION, Q, SIZE>(diffusion, cell, q), inverse);
+      UNROLL for (int x = 0; x < D; ++x) {  // a row sum of |A⁻¹| bounds its eigenvalues
         double sum = 0;
         UNROLL for (int y = 0; y < D; ++y) sum += fabs(inverse[x][y]);
         softness = sum > softness ? sum : softness;
       }
     }
-    double gap[D];
-    UNROLL for (int a = 0; a < D; ++a) gap[a] = map.volume * pulled[q][a];
+    double along_edges[D], gap[D] = {};  // gap: |T| (σ + s)
+    UNROLL for (int a = 0; a < D; ++a) along_edges[a] = map.volume * pulled[q][a];
     for (int i = 0; i < T; ++i)
-      UNROLL for (int a = 0; a < D; ++a) gap[a] += sigma[i] * fields[(q * D + a) * T + i];
-    UNROLL for (int a = 0; a < D; ++a) error += weights[q] * gap[a] * inner<D>(metric[a], gap);
+      UNROLL for (int a = 0; a < D; ++a) along_edges[a] += sigma[i] * fields[(q * D + a) * T + i];
+    UNROLL for (int a = 0; a < D; ++a) UNROLL for (int x = 0; x < D; ++x) gap[x] += along_edges[a] * edge[a][x];
+    error += weights[q] * product<D>(inverse, gap, gap);
     const double beyond = rest[q] - inner<M>(divergence, modes + q * M);
     missed += weights[q] * beyond * beyond;
   }
@@ -116,8 +129,16 @@ KERNEL flux_errors(Index cell, In<double> points, In<int> cells, In<int> dofs, I
   double data = sqrt(missed);
   UNROLL for (int i = 0; i <= D; ++i)
     if (const int twin = twins[cell * (D + 1) + i]; twin < 0) data += sqrt(1 + 2 * PI / D) * boundary[-1 - twin];
-  errors[cell] = error;
-  oscillations[cell] = squared_diameter<D>(points, cells, cell) / map.volume * softness * data * data / (PI * PI);
+  errors[cell] = fabs(error) / map.volume;
+  double square = DIFFUSION == BY_POINT ? softness * squared_diameter<D>(points, cells, cell) : 0;
+  UNROLL for (int a = 0; a < (DIFFUSION == BY_POINT ? 0 : D); ++a)  // the diameter in the metric of A⁻¹
+    UNROLL for (int b = 0; b <= a; ++b) {
+      double side[D];
+      UNROLL for (int x = 0; x < D; ++x) side[x] = edge[a][x] - (b < a ? edge[b][x] : 0);
+      const double length = product<D>(inverse, side, side);
+      square = length > square ? length : square;
+    }
+  oscillations[cell] = square / map.volume * data * data / (PI * PI);
   if (KEEP) {
     for (int i = 0; i < (D + 1) * F; ++i) divergence[0] -= outflows[i % F] * sigma[i];
     for (int i = 0; i < T; ++i) kept[cell * (T + 1) + i] = sigma[i];

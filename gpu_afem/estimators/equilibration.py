@@ -21,8 +21,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_afem.assembly.boundary import BoundaryPart
-from gpu_afem.assembly.cells import flux_and_rest, pulled_back
-from gpu_afem.assembly.sampling import part
+from gpu_afem.assembly.cells import CellData, flux_and_rest, pulled_back
+from gpu_afem.assembly.sampling import Varies, part
 from gpu_afem.assembly.system import System
 from gpu_afem.backend import Array, Backend, heavy_kernel
 from gpu_afem.estimators.boundary_terms import wanted_flux
@@ -30,6 +30,8 @@ from gpu_afem.estimators.flux_patches import FluxPatches
 from gpu_afem.spaces.geometry import batches, diameters, simplices
 from gpu_afem.spaces.raviart_thomas import RaviartThomas, raviart_thomas
 from gpu_afem.spaces.reference import orthonormal, quadrature
+
+_ROUNDER = 1e-13  # as in equilibration.cu
 
 
 class Equilibrium(NamedTuple):
@@ -41,25 +43,32 @@ class Equilibrium(NamedTuple):
 
 
 class Equilibration:
-    def __init__(self, system: System, order: int) -> None:
+    """Beside the Dirichlet boundary, σ·n is left free on the boundary facets `is_free`. What a closed
+    patch cannot balance is spread over its cells by `weights`, which are their volumes by default."""
+
+    def __init__(
+        self, system: System, order: int, data: CellData | None = None,
+        is_free: np.ndarray | None = None, weights: Array = None,
+    ) -> None:  # fmt: skip
         backend, grid = system.backend, system.space.grid
         self.element = element = raviart_thomas(grid.dimension, order)
-        self._system, self._data = system, system.data_exact_to(2 * order + 2)
-        self._tables = _tables(backend, element, self._data.degree)
-        self._patches = FluxPatches(system, element)
+        self._system, self.data = system, data or system.data_exact_to(2 * order + 2)
+        self._tables = _tables(backend, element, self.data.degree)
+        is_open = np.zeros(len(grid.boundary_slots), bool) if is_free is None else is_free.copy()
+        for piece in system.boundary:
+            is_open[piece.numbers] |= piece.condition.fixed
+        weights = system.space.volumes if weights is None else weights
+        self._patches = FluxPatches(system, element, is_open, weights)
         self._conditions = [
             (backend.to_device(piece.numbers), _boundary_data(piece, element))
             for piece in system.boundary
             if not piece.condition.fixed
         ]
 
-    def __call__(self, u: Array, keep: bool = False) -> Equilibrium:
-        backend, space, data, element = (
-            self._system.backend,
-            self._system.space,
-            self._data,
-            self.element,
-        )
+    def __call__(self, u: Array, keep: bool = False, data: CellData | None = None) -> Equilibrium:
+        """`data` may stand in for the system's, on the same rule."""
+        backend, space = self._system.backend, self._system.space
+        data, element = data or self.data, self.element
         xp, count, d = backend.xp, space.cell_count, element.dimension
         fields, modes, masses, outflows = self._tables
         iterate = *space.device[:3], *data.tables, *data.samples, u, fields, modes
@@ -69,6 +78,7 @@ class Equilibration:
         prescribed, missed = xp.zeros((facets, d, element.per_facet)), xp.zeros(facets)
         for numbers, condition in self._conditions:
             prescribed[numbers], missed[numbers] = condition(u)
+        missed *= ~self._patches.is_open
         # For each cell and corner: first the patch problem's load, then its solution.
         pieces = self._system.scratch(count * (d + 1), element.unknowns + 1)
         metrics = xp.empty((count, len(masses)))
@@ -119,9 +129,8 @@ def _matrices(diffusion: np.ndarray, d: int) -> np.ndarray:
     return diffusion.reshape(*diffusion.shape[:2], d, d)
 
 
-def _metrics(volumes: np.ndarray, to_space: np.ndarray, a: np.ndarray) -> np.ndarray:
-    stiffness = to_space[:, None] @ a @ to_space.transpose(0, 2, 1)[:, None]
-    return np.linalg.inv(volumes[:, None, None, None] * stiffness)
+def _edges(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    return points[cells[:, 1:]] - points[cells[:, :1]]
 
 
 @heavy_kernel(grain=256)
@@ -138,7 +147,11 @@ def flux_loads(
         pulled, weight = pulled_back(to_space, flux), (volumes[:, None] * weights)[..., None]
         a = _matrices(part(diffusion, rows), D)
         mean = a if a.shape[1] == 1 else np.tensordot(a, weights, axes=(1, 0))[:, None]
-        metric = _metrics(volumes, to_space, mean)[:, 0]
+        edges = _edges(points, cells[rows])
+        metric = (
+            edges @ np.linalg.inv(mean[:, 0]) @ edges.transpose(0, 2, 1) / volumes[:, None, None]
+        )
+        metric += _ROUNDER * np.einsum("caa->c", metric)[:, None, None] * np.eye(D)
         metrics[rows] = metric[:, *np.triu_indices(D)]
         tested = np.einsum("cqa,qai->cqi", weight * pulled @ metric, fields[..., :U])
         slopes = np.concatenate([-pulled.sum(axis=2, keepdims=True), pulled], axis=2)
@@ -155,7 +168,7 @@ def flux_errors(
     along: Array, diffusion: Array, convection: Array, reaction: Array, source: Array,
     flux_source: Array, u: Array, fields: Array, modes: Array, outflows: Array, twins: Array,
     boundary: Array, pieces: Array, errors: Array, oscillations: Array, kept: Array,
-    *, D: int, Q: int, U: int, F: int, KEEP: int, **_: int,
+    *, D: int, Q: int, U: int, F: int, KEEP: int, DIFFUSION: int, **_: int,
 ) -> None:  # fmt: skip
     samples = diffusion, convection, reaction, source, flux_source
     for rows in batches(count, Q * D * D):
@@ -165,21 +178,23 @@ def flux_errors(
         divergence = rest * weights @ modes
         own = pieces.reshape(count, D + 1, U + 1)[rows, :, :U].sum(axis=1)
         sigma = np.hstack([own, divergence[:, 1:]])
-        gap = volumes[:, None, None] * pulled_back(to_space, flux) + np.tensordot(
-            sigma, fields, (1, 2)
-        )
-        a = _matrices(part(diffusion, rows), D)
-        weighted = (_metrics(volumes, to_space, a) @ gap[..., None])[..., 0]
-        errors[rows] = np.einsum("cqa,cqa,q->c", gap, weighted, weights)
+        edges = _edges(points, cells[rows])
+        gap = flux + np.tensordot(sigma, fields, (1, 2)) @ edges / volumes[:, None, None]
+        inverse = np.linalg.inv(_matrices(part(diffusion, rows), D))
+        weighted = (inverse @ gap[..., None])[..., 0]
+        errors[rows] = volumes * np.abs(np.einsum("cqx,cqx,q->c", gap, weighted, weights))
         outer = np.where(twins[rows] < 0, boundary[-1 - np.minimum(twins[rows], -1)], 0).sum(axis=1)
         data = (
             np.sqrt((rest - divergence @ modes.T) ** 2 @ weights)
             + np.sqrt(1 + 2 * np.pi / D) * outer
         )
-        softness = np.abs(np.linalg.inv(a)).sum(axis=3).max(axis=(1, 2))
-        oscillations[rows] = (
-            (diameters(points, cells[rows]) / np.pi * data) ** 2 * softness / volumes
-        )
+        if DIFFUSION == Varies.BY_POINT:
+            softness = np.abs(inverse).sum(axis=3).max(axis=(1, 2))
+            squares = softness * diameters(points, cells[rows]) ** 2
+        else:
+            sides = np.hstack([edges, (edges[:, :, None] - edges[:, None]).reshape(-1, D * D, D)])
+            squares = (sides @ inverse[:, 0] * sides).sum(axis=2).max(axis=1)
+        oscillations[rows] = squares * (data / np.pi) ** 2 / volumes
         if KEEP:
             defect = divergence[:, 0] - own[:, : (D + 1) * F] @ np.tile(outflows, D + 1)
             kept[rows] = np.column_stack([sigma, defect])

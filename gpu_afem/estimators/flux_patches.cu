@@ -83,7 +83,7 @@ template <int D, int N, int U, int F, int T> struct Patch {
 template <int D, int N, int U, int F, int T, int RUN>
 KERNEL solve_flux_patches(Index run, int total, In<int> vertices, In<Index> offsets,
                           In<int> starts, In<int> stars, In<int> cells, In<int> twins,
-                          In<bool> is_free, In<bool> is_open, In<double> volumes, In<int> ranks,
+                          In<bool> is_closed, In<bool> is_open, In<double> volumes, In<int> ranks,
                           In<double> masses, In<double> outflows, In<double> metrics,
                           In<double> prescribed, Scratch<double> work, Out<double> pieces) {
   constexpr int W = D + 1, K = D * W / 2;
@@ -97,7 +97,7 @@ KERNEL solve_flux_patches(Index run, int total, In<int> vertices, In<Index> offs
       const int centre = patch.centre = vertices[turn + lane];
       patch.size = starts[centre + 1] - starts[centre], patch.star = stars + starts[centre];
       patch.numbers = unused, unused += patch.size * W;
-      patch.number_facets(twins, is_open, !is_free[centre]);
+      patch.number_facets(twins, is_open, !is_closed[centre]);
       n = n > patch.first_multiplier() + patch.size ? n : patch.first_multiplier() + patch.size;
     }
     Lanes *b = reinterpret_cast<Lanes*>(unused), *a = b + n;
@@ -132,8 +132,10 @@ KERNEL solve_flux_patches(Index run, int total, In<int> vertices, In<Index> offs
           column[multiplier][lane] = leaving;
           b[rows[j]][lane] += share[j] * load[j];
         }
+        double largest = 0;
+        UNROLL for (int k = 0; k < K; ++k) largest = metric[k] > largest ? metric[k] : largest;
         const double tie = patch.closed && s == 0 ? 1 : LEAK;
-        a[multiplier * n - multiplier * (multiplier - 1) / 2][lane] = -tie / metric[0];
+        a[multiplier * n - multiplier * (multiplier - 1) / 2][lane] = -tie / largest;
         b[multiplier][lane] = outflow;
         surplus += outflow, volume += volumes[cell];
       }

@@ -30,14 +30,17 @@ _LEAK = 1e-14  # as in flux_patches.cu
 
 
 class FluxPatches:
-    def __init__(self, system: System, element: RaviartThomas) -> None:
+    def __init__(
+        self, system: System, element: RaviartThomas, is_open: np.ndarray, weights: Array
+    ) -> None:
+        """σ·n is free on the boundary facets `is_open`; see `Equilibration` for `weights`."""
         backend, space, d = system.backend, system.space, element.dimension
-        self._system, self._element = system, element
-        is_open = np.zeros(len(space.grid.boundary_slots), bool)
+        self._system, self._element, self._weights = system, element, weights
+        is_closed = np.ones(space.vertex_count, bool)  # the vertices whose patches let nothing out
         cells = np.diff(space.incidence.starts[: space.vertex_count + 1]).astype(np.int64)
         facets = cells * d // 2
         for part in system.boundary:
-            is_open[part.numbers] = part.condition.fixed
+            is_closed[part.dofs[is_open[part.numbers], :d]] = False
             facets[part.dofs[:, :d]] = cells[part.dofs[:, :d]] * (d + 1)  # at most
         rows = cells * (element.bubbles + 1) + facets * element.per_facet
         vertices = space.swept_vertices()
@@ -54,9 +57,12 @@ class FluxPatches:
         )
         self._most = max(int(offsets[last] - offsets[first]) for first, last in self._launches)
         uploads = map(
-            backend.to_device, (vertices, offsets, space.grid.twins, is_open, element.ranks)
+            backend.to_device,
+            (vertices, offsets, space.grid.twins, is_open, is_closed, element.ranks),
         )
-        self._vertices, self._offsets, self.twins, self._is_open, self._ranks = uploads
+        self._vertices, self._offsets, self.twins, self.is_open, self._is_closed, self._ranks = (
+            uploads
+        )
 
     def solve(
         self, masses: Array, outflows: Array, metrics: Array, prescribed: Array, pieces: Array
@@ -69,7 +75,7 @@ class FluxPatches:
             system.backend.run(
                 solve_flux_patches, last - first, len(vertices), vertices,
                 self._offsets[first:last], space.device.starts, space.device.slots,
-                space.device.cells, self.twins, system.free, self._is_open, space.volumes,
+                space.device.cells, self.twins, self._is_closed, self.is_open, self._weights,
                 self._ranks, masses, outflows, metrics,
                 prescribed, work, pieces, D=element.dimension, N=space.element.size,
                 U=element.unknowns, F=element.per_facet, T=masses.shape[1], RUN=_RUN,
@@ -79,7 +85,7 @@ class FluxPatches:
 @heavy_kernel(grain=2)
 def solve_flux_patches(
     count: int, total: int, vertices: Array, offsets: Array, starts: Array, stars: Array,
-    cells: Array, twins: Array, is_free: Array, is_open: Array, volumes: Array, ranks: Array,
+    cells: Array, twins: Array, is_closed: Array, is_open: Array, volumes: Array, ranks: Array,
     masses: Array, outflows: Array, metrics: Array, prescribed: Array, work: Array, pieces: Array,
     *, D: int, N: int, U: int, F: int, **_: int,
 ) -> None:  # fmt: skip
@@ -96,7 +102,7 @@ def solve_flux_patches(
             cell, corner = np.divmod(stars[starts[centre[..., 0]] + np.arange(size)], N)
             twin, slot = twins[cell], cell[..., None] * (D + 1) + sides  # (patches, cells, facets)
             outer, beside = -1 - np.minimum(twin, -1), sides != corner[..., None]
-            is_exit = (twin < 0) & is_open[outer] & ~is_free[centre]
+            is_exit = (twin < 0) & is_open[outer] & ~is_closed[centre]
             active, keys = (
                 is_exit | beside & (twin >= 0),
                 np.where(twin < 0, slot, np.minimum(slot, twin)),
@@ -137,10 +143,11 @@ def solve_flux_patches(
             a[:, :n, n:] = a[:, n:, :n].transpose(0, 2, 1)
             diagonal = np.einsum("pii->pi", a)
             diagonal[:, :n] += diagonal[:, :n] == 0  # rows that a smaller patch does not use
-            scale = np.sqrt(np.hstack([1 / diagonal[:, :n], metrics[cell, 0]]))[..., None]
+            largest = metrics[cell].max(axis=2)
+            scale = np.sqrt(np.hstack([1 / diagonal[:, :n], largest]))[..., None]
             closed = ~is_exit.any(axis=(1, 2))
             diagonal[:, n:] = (
-                -np.where(closed[:, None] & (np.arange(size) == 0), 1, _LEAK) / metrics[cell, 0]
+                -np.where(closed[:, None] & (np.arange(size) == 0), 1, _LEAK) / largest
             )
             load = pieces[piece, :U] - (mass @ known[..., None])[..., 0]
             net = pieces[piece, U] - known @ leaving

@@ -58,12 +58,17 @@ template <int D> DEVICE double squared_diameter(In<double> points, In<int> cells
   return longest;
 }
 
-template <int D> DEVICE Simplex<D> simplex(In<double> points, In<int> cells, Index cell) {
+// The edges from the cell's first vertex.
+template <int D> DEVICE void edges(In<double> points, In<int> cells, Index cell, double (&edge)[D][D]) {
   const int* vertex = cells + cell * (D + 1);
-  double edge[D][D], cofactor[D][D];
   UNROLL for (int a = 0; a < D; ++a)
     UNROLL for (int x = 0; x < D; ++x)
       edge[a][x] = points[Index(vertex[a + 1]) * D + x] - points[Index(vertex[0]) * D + x];
+}
+
+template <int D> DEVICE Simplex<D> simplex(In<double> points, In<int> cells, Index cell) {
+  double edge[D][D], cofactor[D][D];
+  edges<D>(points, cells, cell, edge);
   cofactors<D>(edge, cofactor);
   const double determinant = inner<D>(edge[0], cofactor[0]), inverse = 1 / determinant;
   Simplex<D> result;

@@ -1,0 +1,114 @@
+"""The equilibrated flux where a reaction or a Robin term outweighs the diffusion.
+
+A residual r costs a flux about h² r² / A, and the reaction only r² / c. So on a cell with a large
+c h² / A, the flux does not balance the volume residual R, and the bound gains
+
+    ‖f − cu − div σ‖²_T / min c.
+
+On a facet with a large alpha h / A, σ·n is left free, and the bound gains
+
+    ‖g − alpha u + σ·n‖²_E / min alpha.
+
+Either choice gives a guaranteed bound, by the inequality of Cauchy and Schwarz in the whole norm.
+"""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from gpu_afem.assembly.boundary import BoundaryPart
+from gpu_afem.assembly.sampling import Samples, Varies
+from gpu_afem.assembly.system import System
+from gpu_afem.backend import Array
+from gpu_afem.backend.vectors import Scatter
+from gpu_afem.estimators.boundary_terms import wanted_flux
+from gpu_afem.estimators.equilibration import Equilibration
+from gpu_afem.estimators.strong_form import cell_terms
+from gpu_afem.mesh.grid import facet_corners
+from gpu_afem.spaces.raviart_thomas import RaviartThomas
+from gpu_afem.spaces.reference import order_code, quadrature
+
+_STRONG = (
+    3.9  # times the degree: the value of h (c / A)^½ or of alpha h / A from which a term is strong
+)
+
+
+class Terms(NamedTuple):
+    """Each is (cells,). The first three are squares."""
+
+    flux: Array
+    oscillation: Array
+    strong: dict[str, Array]  # the part "reaction", if any cell or facet has a strong term
+    defects: Array  # what is left of each cell's balance; None unless it was asked for
+
+
+class RobustEquilibration:
+    def __init__(self, system: System, order: int) -> None:
+        backend, space, xp = system.backend, system.space, system.backend.xp
+        self._system, self._is_strong = system, None
+        data, weights = system.data_exact_to(2 * order + 2), space.volumes
+        threshold = _STRONG * space.element.degree
+        if system.definite and data.reaction.varies:
+            least = data.reaction.values.min(axis=(1, 2))
+            sizes = space.volumes ** (2 / space.grid.dimension)
+            if (is_strong := least * sizes > threshold**2 * data.stiffness).any():
+                self._is_strong = 1.0 * is_strong
+                self._softness = self._is_strong / xp.where(is_strong, least, 1.0)
+                weights = weights * (self._is_strong + 1e-20)  # the strong cells take any surplus
+
+        is_free, robin = np.zeros(len(space.grid.boundary_slots), bool), []
+        for part in system.boundary:
+            if system.definite and part.condition.alpha is not None:
+                cells = backend.to_device(part.cells)
+                heights = space.grid.dimension * space.volumes[cells] / part.areas[:, 0]
+                is_strong = part.alpha[0].min(axis=1) * heights > threshold * data.stiffness[cells]
+                if is_strong.any():
+                    is_free[part.numbers] = backend.to_host(is_strong)
+                    robin.append((part, is_strong))
+        self._equilibrate = Equilibration(system, order, data, is_free, weights)
+        self._robin = [_robin_term(*pair, self._equilibrate.element) for pair in robin]
+
+    def __call__(self, u: Array, with_defects: bool = False) -> Terms:
+        system, data, volumes = self._system, self._equilibrate.data, self._system.space.volumes
+        if self._is_strong is None and not self._robin:
+            flux, oscillation, kept = self._equilibrate(u, with_defects)
+            return Terms(flux, oscillation, {}, kept[:, -1] if with_defects else None)
+        if self._is_strong is not None:
+            finer, data = copy.copy(system), copy.copy(data)
+            finer.data = self._equilibrate.data
+            residuals = self._is_strong[:, None] * cell_terms(finer, u, pointwise=True).volume
+            data.source = Samples(data.source.values - residuals[:, :, None], Varies.BY_POINT)
+        flux, oscillation, kept = self._equilibrate(u, keep=True, data=data)
+        defects, squares = kept[:, -1], system.backend.xp.zeros(len(flux))
+        if self._is_strong is not None:
+            residuals += (defects / volumes)[:, None]
+            squares += self._softness * volumes * (residuals**2 @ data.tables.weights)
+            defects = defects * (1 - self._is_strong)
+        for add in self._robin:
+            add(u, kept, squares)
+        return Terms(flux, oscillation, {"reaction": squares}, defects)
+
+
+def _robin_term(
+    part: BoundaryPart, is_strong: Array, element: RaviartThomas
+) -> Callable[[Array, Array, Array], None]:
+    """(u, σ's coefficients, the cells' squares): add the terms of the part's strong facets."""
+    backend, d = part.space.backend, element.dimension
+    rule, sides = quadrature(d - 1, 2 * max(part.degree, element.degree)), part.slots % (d + 1)
+    codes = order_code(part.space.grid.cells[part.cells[:, None], facet_corners(d)[sides]])
+    nodes = sides[:, None] * element.per_facet + np.argsort(element.ranks[sides, codes], axis=1)
+    width = element.unknowns + element.modes
+    places = backend.to_device(part.cells[:, None].astype(np.int64) * width + nodes)
+    basis, weights = map(backend.to_device, (element.tabulate_facet(rule.points).T, rule.weights))
+    scale = is_strong * part.areas[:, 0] / backend.xp.where(is_strong, part.alpha[0].min(axis=1), 1)
+    wanted, scatter = wanted_flux(part, rule), Scatter(backend, part.cells)
+
+    def add(u: Array, kept: Array, squares: Array) -> None:
+        gaps = wanted(u) + kept.take(places) @ basis / part.areas
+        scatter.add(squares, scale * (gaps**2 @ weights))
+
+    return add
