@@ -97,7 +97,7 @@ class Certificate:
         gain, energy = _tested(system, w, w - v)
         data = sum(scalar(backend, total(backend, t)) for t in dirichlet_terms(system)(w).values())
         solution, rounding = system.measure(v)
-        rounding += math.ulp(1.0) * system.conditioning.largest_aspect**2 * math.sqrt(abs(solution))
+        rounding += system.conditioning.rounding * math.sqrt(abs(solution))
         return math.sqrt(max(remainder**2 + 2 * gain + energy + data, 0.0)) + rounding, rounding
 
     @cached_property

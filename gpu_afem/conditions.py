@@ -24,6 +24,7 @@ class Condition:
     value: Field
     alpha: Field | None = None
     clashes: bool = False  # it meets other Dirichlet data, so no continuous function holds both
+    warning: str = ""  # what the user was told of that
 
 
 class Statement(NamedTuple):
@@ -100,11 +101,11 @@ def _flag_clashes(grid: Grid, conditions: list[Condition], condition_at: np.ndar
         if gaps.max(initial=0) > 1e-8 * scale + 1e-15:
             is_vector = bool(conditions[one].value.shape)
             advice = "taper it" if is_vector else "use a Robin condition, or leave a gap"
-            warnings.warn(
+            message = (
                 f"{conditions[one].name} meets another Dirichlet value at "
                 f"{place(grid.points[common[gaps.argmax()]])}. Such a jump has infinite energy, so "
-                f"the estimate will not fall; {advice}",
-                stacklevel=4,
+                f"the estimate will not fall; {advice}"
             )
+            warnings.warn(message, stacklevel=4)
             for number in (one, other):
-                conditions[number] = replace(conditions[number], clashes=True)
+                conditions[number] = replace(conditions[number], clashes=True, warning=message)

@@ -98,7 +98,7 @@ def _reciprocal(a: Interval) -> Interval:
 
 def _power(a: Interval, b: Interval) -> Interval:
     if b.low is not b.high or np.ndim(b.low):
-        return np.exp(b * np.log(a))  # type: ignore[return-value]
+        return np.exp(b * np.log(a))
     if b.low < 0:
         return _reciprocal(_power(a, enclosing(-b.low)))
     if b.low % 2 != 1:

@@ -39,7 +39,7 @@ class Run:
         self._steps: list[tuple[int, int, float]] = []  # of the current level
         self._transfer: object = None
         self._judge, self._units = ResidualJudge(), 1.0
-        self.warnings: list[str] = []
+        self.warnings = list({c.warning: 0 for c in problem._equation.conditions if c.warning})
 
     def warn(self, message: str) -> None:
         """Once in a run. Results and their summaries keep it."""
@@ -132,9 +132,11 @@ class Run:
         self._units = (
             verdict.estimate.weighted / total if (total := verdict.estimate.total) else 1.0
         )
+        solver = settings.solver
+        self.warnings += [w for w in getattr(solver, "_warnings", ()) if w not in self.warnings]
         for message in verdict.warnings:
             self.warn(message)
-        lineage = self.lineage._replace(state=getattr(settings.solver, "state", {}))
+        lineage = self.lineage._replace(state=getattr(solver, "state", {}))
         return Result(
             system.mesh, system.dofs, energy, error, verdict.reason, u, solution, verdict.estimate,
             system.backend, lineage, relative_estimate=verdict.relative_estimate,

@@ -65,6 +65,9 @@ def _problems(d: int) -> Iterator[Problem]:
     while len(large.points) <= DENSE_UP_TO:  # for multigrid levels, above an algebraic one
         large = large.refined()
     yield Problem(large, source="1 + x")
+    yield Problem(kuhn_cubes(orthants(d)), reaction=1e4, source=1.0, robin=(1e4, 0.0))
+    if d > 1:  # lines, above a factorised coarse level
+        yield Problem(kuhn_cubes(orthants(d)), diffusion=np.diag([1e4, 1, 1][:d]), source=1.0)
     mesh = kuhn_cubes(orthants(d)).with_material("a", lambda x: x[0] < 0)
     mesh = mesh.with_material("b", lambda x: x[0] > 0)
     mesh = mesh.with_boundary("left", lambda x: x[0] == -1).with_boundary(

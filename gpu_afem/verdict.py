@@ -37,6 +37,10 @@ class Verdict:
     ) -> None:  # fmt: skip
         self._settings, self._system, self._u, self._solution = settings, system, u, solution
         self._norm, self._rounding = math.sqrt(abs(measures[0])), measures[1]
+        self._noise = _ROUNDING_MARGIN * self._rounding  # an estimate below it says nothing
+        self._is_constant = self._norm <= self._noise
+        if self._is_constant:  # a Robin term magnifies the rounding of u
+            self._noise *= 1 + system.conditioning.biot_number
         self._unseen: Unseen | None = None
         self.estimate, self.warnings = estimate, list[str]()
         if self._is_at_rounding():
@@ -54,7 +58,7 @@ class Verdict:
     @property
     def relative_estimate(self) -> float:
         """0 if both the estimate and the solution's energy are rounding errors."""
-        if self._norm <= _ROUNDING_MARGIN * self._rounding and self.reason == "zero_estimate":
+        if self._is_constant and self.reason == "zero_estimate":
             return 0.0
         return self.estimate.weighted / self._norm if self._norm else math.inf
 
@@ -75,7 +79,7 @@ class Verdict:
         )
 
     def _is_at_rounding(self) -> bool:
-        return self.estimate.weighted <= _ROUNDING_MARGIN * self._rounding
+        return self.estimate.weighted <= self._noise
 
     def _rounding_reason(self) -> str | None:
         """A large constant in u can leave too few digits for the rest of it."""
@@ -83,8 +87,7 @@ class Verdict:
             return None
         equation = self._system.equation
         is_driven = equation.reaction is None and equation.source is not None
-        is_constant = self._norm <= _ROUNDING_MARGIN * self._rounding and not is_driven
-        if is_constant or self.estimate.weighted <= _ZERO * self._norm:
+        if (self._is_constant and not is_driven) or self.estimate.weighted <= _ZERO * self._norm:
             return "zero_estimate"
         return "float64_limit" if self.estimate.weighted <= self._rounding else None
 
@@ -93,7 +96,7 @@ class Verdict:
         if not isinstance(self._settings.estimator, estimators.Residual):
             indicate = estimators.Residual(weighted=True).prepare(self._system)
             residual = Estimate.of(indicate(self._u), self._system)
-            if residual.total > _ROUNDING_MARGIN * self._rounding:
+            if residual.total > self._noise:
                 self._add("residual", residual.squares())
 
     def _check_by_correction(self) -> None:
@@ -113,7 +116,7 @@ class Verdict:
                 self._add("correction", squares)
 
     def _check_data(self) -> None:
-        least = max(_SIGNIFICANT * self.estimate.weighted, _ROUNDING_MARGIN * self._rounding)
+        least = max(_SIGNIFICANT * self.estimate.weighted, self._noise)
         found = unseen_data(self._system, self._solution.fields["u"], self._norm**2, least / 30)
         if found and (size := math.sqrt(found.squares.sum())) > least:
             self._unseen = found
@@ -141,8 +144,8 @@ class Verdict:
             squares, name, where, _ = self._unseen
             if self.reason == "unresolved_data":
                 self.warnings.append(
-                    f"{name} is too singular near {place(where)} for quadrature on any mesh, so the "
-                    "tolerance cannot be met; smooth it, or give a source as flux_source"
+                    f"{name} is too singular near {place(where)} for quadrature on any mesh, so "
+                    "the tolerance cannot be met; smooth it, or give a source as flux_source"
                 )
             elif squares.sum() > 0.5 * estimate.weighted**2:
                 self.warnings.append(
@@ -151,8 +154,16 @@ class Verdict:
                 )
         if self.reason == "float64_limit":
             self.warnings.append(
-                f"rounding in float64 keeps the estimate at {relative:.1e} of the solution, since u "
-                "is large beside its variation; subtract a constant from it, or hold it more firmly"
+                f"rounding in float64 keeps the estimate at {relative:.1e} of the solution, since "
+                "u is large beside its variation; subtract a constant from it, or hold it firmer"
+            )
+        conditioning = self._system.conditioning
+        is_below = conditioning.aspects is not None and 0 < relative < 0.1 * conditioning.rounding
+        if self.reason in ("tol", "rtol") and is_below:
+            self.warnings.append(
+                f"the tolerance is met, but on cells with aspect ratios up to "
+                f"{conditioning.largest_aspect:.0e}, anisotropy included, rounding in float64 can "
+                f"cause a relative error of {conditioning.rounding:.0e}, which the estimate misses"
             )
         if self.reason == "tol" and estimate.weighted > 10 * settings.tol and relative > 0.05:
             self.warnings.append(

@@ -151,6 +151,13 @@ class Idle:
         yield u, 0.0
 
 
+class Zero:
+    """A solver whose iterate vanishes at all free nodes."""
+
+    def steps(self, system, u):
+        yield u - u * system.free, 0.0
+
+
 def planted(body):
     """A kernel with this body, from x to out."""
 
@@ -168,3 +175,20 @@ def launch(body, size=300):
     out = backend.xp.zeros(size)
     backend.run(planted(body), size, backend.to_device(np.arange(size, dtype=float)), out)
     return backend.to_host(out)
+
+
+def product_mesh(lengths, counts, boxes=False):
+    """A block with so many equal cells along each axis, and the sides "left" and "right" at the
+    ends of the first. Unless they stay boxes, the cells are cut into Kuhn simplices."""
+    d, size = len(lengths), np.add(counts, 1)
+    lattice = np.indices(size).reshape(d, -1).T
+    square = [(0, 0), (1, 0), (1, 1), (0, 1)]
+    if boxes:
+        shapes = [square if d == 2 else [(*corner, z) for z in (0, 1) for corner in square]]
+    else:
+        shapes = [np.cumsum([[0] * d, *p], axis=0) for p in itertools.permutations(np.eye(d))]
+    corners = lattice[(lattice < counts).all(axis=1), None, None] + np.array(shapes, int)
+    cells = np.ravel_multi_index(corners.reshape(-1, *corners.shape[2:]).T, size).T
+    mesh = afem.Mesh(lattice / counts * lengths, cells)
+    mesh = mesh.with_boundary("left", lambda x: x[0] < 1e-9 * lengths[0])
+    return mesh.with_boundary("right", lambda x: x[0] > (1 - 1e-9) * lengths[0])

@@ -96,7 +96,9 @@ def test_cells_at_the_limit_of_float64_end_the_run(backend, shift):
         return backend.to_device(np.arange(len(squares)) == 0)
 
     problem = afem.Problem(mesh, source=1 / size)
-    result = afem.solve(problem, marking=first_cell, solver=Idle(), backend=backend)
+    with pytest.warns(UserWarning, match="resolution of float64") as said:
+        result = afem.solve(problem, marking=first_cell, solver=Idle(), backend=backend)
+    assert result.warnings == (str(said[0].message),)
     assert result.stop_reason == "float64_limit"
     assert np.isfinite(result.indicators).all()
     assert result.mesh.volumes.min() > 0

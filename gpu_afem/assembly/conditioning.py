@@ -39,6 +39,7 @@ class Conditioning:
     contrast: float  # the largest diffusion over the least
     material_contrast: float  # the same but for anisotropy
     reaction_number: float  # 1 + c L²/A + α L/A at most, for the domain's size L
+    biot_number: float  # α L/A at most
     is_weakly_held: bool  # only a tiny reaction or Robin term fixes the constant
     has_jump: bool  # Dirichlet data disagree where they meet
 
@@ -50,6 +51,11 @@ class Conditioning:
     @property
     def largest_aspect(self) -> float:
         return 1.0 if self.aspects is None else float(self.aspects.max())
+
+    @property
+    def rounding(self) -> float:
+        """The share of the solution that rounding in the matrices of thin cells can reach."""
+        return math.ulp(1.0) * self.largest_aspect**2
 
     @property
     def beyond_float64(self) -> str | None:
@@ -70,7 +76,7 @@ class Conditioning:
 def conditioning(system: Any) -> Conditioning:
     grid, diffusion, parts = system.space.grid, system.data.diffusion, system.boundary
     alphas = [part.alpha[2] for part in parts if part.condition.alpha is not None]
-    hold = 0.0
+    hold = size = 0.0
     if alphas or system.data.reaction.most > 0:
         rim = grid.points[grid.roots.cells[(grid.roots.twins < 0).any(axis=1)]]
         size = float(np.ptp(rim, axis=(0, 1)).max())
@@ -81,6 +87,7 @@ def conditioning(system: Any) -> Conditioning:
         contrast=diffusion.most / diffusion.least,
         material_contrast=diffusion.most / diffusion.softest,
         reaction_number=1 + hold / diffusion.least,
+        biot_number=size * max([0.0, *alphas]) / diffusion.least,
         is_weakly_held=not is_fixed and 0 < hold < _WEAK_HOLD * diffusion.most,
         has_jump=any(part.condition.clashes for part in parts),
     )

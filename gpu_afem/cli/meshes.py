@@ -87,7 +87,7 @@ def _template(found: Mesh, path: str, merge: bool) -> str:
         for name, slots in grid.roots.facet_groups.items()
         if (grid.twins.ravel()[slots] < 0).all()
     ]
-    guarantee = '# estimator = "equilibrated"  # makes tol a guarantee\n' * (
+    guarantee = '# estimator = "equilibrated"  # makes rtol a guarantee\n' * (
         not isinstance(grid, BoxGrid)
     )
     examples = {"dirichlet": "0.0", "neumann": "0.0", "robin": "[1.0, 0.0]"}
@@ -117,9 +117,9 @@ source = 1.0
 {lines["robin"]}
 [method]
 degree = 2
-max_dofs = 1e5
-{guarantee}# tol = 1e-3
-
+rtol = 0.01  # stop when the estimate is 1% of the solution, in the energy norm,
+max_dofs = 1e6  # or at this many unknowns
+{guarantee}
 [output]
 folder = "out"
 points = [{found.points[found.cells[0]].mean(axis=0).tolist()}]  # values of u

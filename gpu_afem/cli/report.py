@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import logging
+import math
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -13,16 +14,24 @@ from gpu_afem.result import Result
 
 _STOPS = {
     "tol": "the estimate is within the tolerance",
+    "rtol": "the estimate is within the relative tolerance",
+    "unresolved_data": "the data are too singular to be resolved",
     "max_dofs": "the number of unknowns has reached its limit",
     "max_levels": "the number of levels has reached its limit",
     "zero_estimate": "the estimate is zero up to rounding",
     "max_seconds": "the time is up",
     "max_memory": "the next level would exceed the memory limit",
     "nothing_marked": "no cell was marked",
-    "float64_limit": "cells have reached the resolution of float64",
+    "float64_limit": "the cells or the solution have reached the resolution of float64",
     "out_of_memory": "the next level does not fit in memory",
 }
-_HEADER = "level       cells    unknowns  steps   estimate      error  seconds"
+_HEADER = "level       cells    unknowns  steps   estimate   relative      error  seconds"
+
+
+def _percent(share: float | None) -> str:
+    if share is None or share == math.inf:
+        return "-"
+    return f"{100 * share:.0f}%" if 1 <= share < 1e6 else f"{100 * share:.3g}%"
 
 
 class Report(logging.Handler):
@@ -36,6 +45,7 @@ class Report(logging.Handler):
         self._errors = Console(markup=False, highlight=False, soft_wrap=True, stderr=True)
         self._spinner = self._console.status("starting")
         self._compiled = self._has_rows = False
+        self.warnings: list[str] = []
 
     @contextlib.contextmanager
     def live(self) -> Iterator[None]:
@@ -76,13 +86,16 @@ class Report(logging.Handler):
         error = "-" if result.error is None else f"{result.error:.3e}"
         self.say(
             f"{row['level']:5} {row['cells']:11,} {row['dofs']:11,} {row['steps']:6} "
-            f"{row['estimate']:10.3e} {error:>10} {row['seconds']:8.2f}"
+            f"{row['estimate']:10.3e} {_percent(result.relative_estimate):>10} {error:>10} "
+            f"{row['seconds']:8.2f}"
         )
         self.doing(f"level {row['level'] + 1}")
 
     def summary(self, result: Result) -> None:
         if result.stop_reason:
             self.say(f"stopped ({result.stop_reason}): {_STOPS[result.stop_reason]}")
+        if result.relative_estimate is not None and result.relative_estimate < math.inf:
+            self.say(f"the estimate is {_percent(result.relative_estimate)} of the solution's norm")
         rates = {name: observed_rate(result.history, name) for name in ("estimate", "error")}
         seen = ", ".join(f"{name} {rate:.2f}" for name, rate in rates.items() if rate is not None)
         optimal = result._degree / result.mesh.dimension
@@ -100,4 +113,5 @@ class Report(logging.Handler):
             self.say(f"  {caveat}")
 
     def _warn(self, message: Warning | str, *_: Any, **__: Any) -> None:
+        self.warnings.append(str(message))
         self._errors.print(f"warning: {message}", style="yellow")

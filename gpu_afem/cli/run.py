@@ -20,7 +20,7 @@ from gpu_afem.mesh.rules import RULES
 from gpu_afem.methods.choice import ELEMENTS
 from gpu_afem.problem import Problem
 from gpu_afem.result import Result
-from gpu_afem.settings import ESTIMATORS, MARKERS, SOLVERS, Options, Settings
+from gpu_afem.settings import ESTIMATORS, MARKERS, SOLVERS, STOPPINGS, Options, Settings
 
 _FILES = ("history.csv", "solution.vtu", "figure.png")
 _SUMMARY, _CHECKPOINT = "summary.json", "checkpoint.npz"
@@ -37,7 +37,8 @@ Name = str | None
 def run(
     target: Annotated[str, Argument(help=_TARGETS)],
     degree: Annotated[int | None, Option(help="1 by default; 2 for a flow.")] = None,
-    tol: Annotated[float | None, Option(help="Stop at this estimate.")] = None,
+    rtol: Annotated[float | None, Option(help="Stop at this relative estimate, as 0.01.")] = None,
+    tol: Annotated[float | None, Option(help="Stop at this estimate, in its own units.")] = None,
     max_dofs: Annotated[float | None, Option(help="Stop here; 1e5 if no stop is given.")] = None,
     max_levels: Annotated[int | None, Option(help="Stop after this many levels.")] = None,
     max_seconds: Annotated[float | None, Option(help="Start no level after this time.")] = None,
@@ -53,6 +54,7 @@ def run(
     marking: Annotated[Name, Option(help=", ".join(MARKERS))] = None,
     theta: Annotated[float | None, Option(help="The marking's parameter; 0.5 by default.")] = None,
     lam: Annotated[float | None, Option(help="Solver tolerance, relative to the estimate.")] = None,
+    stopping: Annotated[Name, Option(help=f"The solver's test: {', '.join(STOPPINGS)}")] = None,
     refinement: Annotated[Name, Option(help=", ".join(("auto", *RULES)))] = None,
     backend: Annotated[Name, Option(help="auto, cupy, cupy:N, native, numpy")] = None,
 ) -> None:
@@ -80,7 +82,7 @@ def run(
             raise
         assert result is not None
         _finish(result, case, out, report, certify="memory" not in str(result.stop_reason))
-    if result.stop_reason in ("out_of_memory", "float64_limit"):
+    if result.stop_reason in ("out_of_memory", "float64_limit", "unresolved_data"):
         raise Exit(3)
 
 
@@ -138,8 +140,9 @@ def _finish(result: Result, case: Case, out: Path | None, report: Report, certif
     more: dict[str, Any] = values
     if certify and "flux" in result._estimate.parts:
         report.bounds(result)
-        more |= {"bounds": result.bounds, "caveats": getattr(result.bounds, "caveats", ())}
+        bounds = result.bounds and [b if b < np.inf else None for b in result.bounds]
+        more |= {"bounds": bounds, "caveats": getattr(result.bounds, "caveats", ())}
     if out is not None:
         with replacing(out / _SUMMARY) as draft:
-            write_summary(result, draft, **more)
+            write_summary(result, draft, **more, warnings=report.warnings)
         report.say(f"wrote {', '.join((*_FILES, _SUMMARY, _CHECKPOINT))} in {out}")

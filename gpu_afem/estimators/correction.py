@@ -16,7 +16,7 @@ _STEPS = 3
 
 
 def correction_energies(higher: Any, v: Array) -> Array:
-    """(cells,): the correction's squared norms, for the system of degree p + 1 and v in its space."""
+    """(cells,): the correction's squared norms, for a system of degree p + 1 and v in it."""
     form, delta = higher.part("definite"), higher.backend.xp.zeros(len(v))
     steps = descend(form, Preconditioner().cycle(form), higher.residual(v), delta, memory=1.0)
     for _ in itertools.islice(steps, _STEPS):

@@ -14,8 +14,8 @@ from gpu_afem.assembly.system import System
 from gpu_afem.backend import Array
 from gpu_afem.errors import InputError
 from gpu_afem.estimators.boundary_terms import dirichlet_terms
-from gpu_afem.estimators.strong_terms import RobustEquilibration
 from gpu_afem.estimators.estimate import Indicate
+from gpu_afem.estimators.strong_terms import RobustEquilibration
 from gpu_afem.problem import Problem
 
 HIGHEST_ORDER = {1: 30, 2: 15, 3: 4}  # in 3D, a patch of order 4 has a thousand unknowns

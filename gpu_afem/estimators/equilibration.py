@@ -43,8 +43,8 @@ class Equilibrium(NamedTuple):
 
 
 class Equilibration:
-    """Beside the Dirichlet boundary, σ·n is left free on the boundary facets `is_free`. What a closed
-    patch cannot balance is spread over its cells by `weights`, which are their volumes by default."""
+    """Beside the Dirichlet boundary, σ·n is left free on the boundary facets `is_free`. What a
+    closed patch cannot balance is spread over its cells by `weights`, by default their volumes."""
 
     def __init__(
         self, system: System, order: int, data: CellData | None = None,

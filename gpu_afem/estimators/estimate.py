@@ -60,12 +60,15 @@ class Estimate:
         weighted = getattr(parts, "weighted", None)
         parts = {name: backend.xp.ascontiguousarray(part) for name, part in parts.items()}
         summands = take_summands(parts)
-        square = scalar(backend, sum(total(backend, part) for part in summands))
+        sums = backend.xp.zeros(1 + (weighted is not None))  # one download for both
+        for part in summands:
+            sums[:1] += total(backend, part)
+        if weighted is not None:
+            total(backend, weighted, out=sums[1:])
+        square, *others = backend.to_host(sums).tolist()
         if not 0 <= square < math.inf:
             raise SolverError(f"the squared estimate is {square}; check the units of the data")
-        in_energy = square if is_weighted else square / system.stiffness
-        if weighted is not None:
-            in_energy = scalar(backend, total(backend, weighted))
+        in_energy = others[0] if others else square / (1.0 if is_weighted else system.stiffness)
         return cls(parts, math.sqrt(square), summands, math.sqrt(in_energy))
 
     def with_part(

@@ -54,7 +54,7 @@ class _Pieces(NamedTuple):
 
 
 def search(f: Integrand, negligible: float, dense_samples: int) -> Missed:
-    """It ends when the pieces that it follows can hide no more than a `negligible` squared error."""
+    """It ends when the pieces that it follows can hide only a `negligible` squared error."""
     k, count = f.shape.dimension, len(f.corners)
     children, cost = _children(f.shape), 2**k * len(f.shape.rule(f.degree).weights)
     followed, scales = (

@@ -74,7 +74,7 @@ def _far_field(f: Integrand, integrals: np.ndarray, grid: Grid) -> np.ndarray:
     while (kept := widths < scale).any():
         cells, loads, centres, widths = (a[kept] for a in (cells, loads, centres, widths))
         cube = np.unique(row_keys((centres / scale).astype(np.int64)), return_inverse=True)[1]
-        net = sum(np.bincount(cube, load) ** 2 for load in loads.T)
+        net = np.sum([np.bincount(cube, load) ** 2 for load in loads.T], axis=0)
         shares = sizes[cells] / np.bincount(cube, sizes[cells])[cube]
         squares[cells] += shares * (net * scale ** (2 - grid.dimension))[cube]
         scale /= 2
@@ -160,7 +160,7 @@ def _regions(grid: Grid, *given: Coefficient | None) -> Iterator[tuple[list[Any]
     choices = np.column_stack([c.choice for c in given if c])
     _, first, region = np.unique(row_keys(choices), return_index=True, return_inverse=True)
     for number, root in enumerate(first):
-        fields = [c and c.fields[c.choice[root]] for c in given]
+        fields = [c.fields[c.choice[root]] if c else None for c in given]
         if any(map(_is_rough, fields)):
             yield fields, np.flatnonzero(grid.inherited(region == number))
 

@@ -1,4 +1,4 @@
-"""A symmetric operator's whole matrix: its pattern is found on the host, its values on the backend."""
+"""A symmetric operator's matrix. Its pattern is found on the host, its values on the backend."""
 
 from __future__ import annotations
 

@@ -141,9 +141,9 @@ def _measure_vertices(
 @compiled
 def _grow_blocks(
     points: np.ndarray, edges: np.ndarray, maps: np.ndarray, choice: np.ndarray, roots: np.ndarray,
-    root_of: np.ndarray, corners: np.ndarray, star_starts: np.ndarray, stars: np.ndarray, sizes: np.ndarray,
-    largest: np.ndarray, seeds: np.ndarray, core: float, reach: float, most: int, starts: np.ndarray,
-    listed: np.ndarray, colours: np.ndarray,
+    root_of: np.ndarray, corners: np.ndarray, star_starts: np.ndarray, stars: np.ndarray,
+    sizes: np.ndarray, largest: np.ndarray, seeds: np.ndarray, core: float, reach: float, most: int,
+    starts: np.ndarray, listed: np.ndarray, colours: np.ndarray,
 ) -> int:  # fmt: skip
     """Grow a block around each seed whose own stack of cells no earlier block holds. Return their
     number, or -1 if `listed` is too short."""

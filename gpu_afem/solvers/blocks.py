@@ -23,7 +23,7 @@ _SHIFT = 2.0**-49  # of the diagonal, so that rounding cannot make a factor too 
 
 
 class BlockSmoother:
-    """For a system's operator on the unknowns of `table`: all of them, or those of the lowest degree."""
+    """For a system's operator on the unknowns of `table`: all, or those of the lowest degree."""
 
     def __init__(self, system: Any, table: Table, matrices: ElementMatrices) -> None:
         self._backend, self._free = (backend := table.backend), system.free[: table.size]

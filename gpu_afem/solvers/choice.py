@@ -17,11 +17,8 @@ from gpu_afem.solvers.preconditioner import Preconditioner
 from gpu_afem.solvers.progress import MOST_STEPS
 
 _PATIENCE, _WINDOW = 150, 20  # steps
-_DIRECT_UP_TO = {
-    1: 10**7,
-    2: 10**6,
-    3: 10**5,
-}  # unknowns; beyond, even slow CG is the better choice
+_DIRECT_UP_TO = {1: 10**7, 2: 10**6, 3: 10**5}
+"""Unknowns, by dimension. Beyond them, even slow conjugate gradients are the better choice."""
 
 
 @runtime_checkable
@@ -34,15 +31,15 @@ class Solver(Protocol):
 
 
 class Automatic(Preconditioned):
-    """`solver="auto"`: `pcg` for a symmetric definite problem, else `gmres`; and `direct` on a level
-    where that is slow. It then stays with `direct` until the unknowns have grown fourfold."""
+    """`solver="auto"`: `pcg` for a symmetric definite problem, else `gmres`; and `direct` on a
+    level where that is slow. It then stays with `direct` until the unknowns have grown fourfold."""
 
     def __init__(self, hierarchy: Hierarchy | None = None) -> None:
         self._pcg, self._gmres = PCG(), GMRES()
         self._pcg._hierarchy = self._gmres._hierarchy = Preconditioner(hierarchy)
         self._known = self._gmres._known = self._pcg._known
         self._known["failed"] = 0.0  # the unknowns of the last level where iterating was too slow
-        self.skip = self._gmres.skip
+        self.skip, self._warnings = self._gmres.skip, self._gmres._warnings
 
     def steps(self, system: DiscreteSystem, u: Array) -> Iterator[tuple[Array, float]]:
         known = self._known

@@ -24,7 +24,7 @@ _PROBE_STEPS = 40
 
 
 class Preconditioned:
-    """What our iterative solvers share: the multigrid of a run, and what is known of its quality."""
+    """What our iterative solvers share: a run's multigrid, and what is known of its quality."""
 
     def __init__(self) -> None:
         self._hierarchy = Preconditioner()

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from gpu_afem.assembly.protocol import DiscreteSystem, is_rounding
+from gpu_afem.assembly.protocol import DiscreteSystem
 from gpu_afem.backend import Array
 from gpu_afem.errors import SolverError
 
@@ -24,7 +24,7 @@ class Direct:
         from scipy.sparse import coo_array
         from scipy.sparse.linalg import splu
 
-        backend, free = system.backend, system.host_free
+        free = system.host_free
         if system.dofs:
             matrix = system.host_matrix()
             if (k := system.anchor) is not None:  # a spring, which a balanced load leaves slack
@@ -57,7 +57,10 @@ def _refine(system: DiscreteSystem, factors: Any, u: Array) -> None:
         sizes.append(math.sqrt(abs(residual @ solved)))
         if len(sizes) > 2 and not 1e-10 * sizes[1] < sizes[-1] < 0.9 * sizes[-2]:
             break
-    if not (sizes[-1] <= 1e-6 * sizes[1] or is_rounding(system, sizes[-1], u)):
+    if sizes[-1] <= 1e-6 * sizes[1]:
+        return
+    energy, rounding = system.measure(u)
+    if not sizes[-1] <= max(1e-4 * math.sqrt(abs(energy)), 1e4 * rounding):
         raise SolverError(
             "the matrix is singular to the precision of float64; reduce the contrast or the "
             'aspect ratios, or try solver="pcg"'

@@ -87,7 +87,7 @@ def _inverse_factors(matrix: Any, fronts: list[_Front]) -> list[Any]:
 
     size = matrix.shape[0]
     rows = np.repeat(np.arange(size), np.diff(matrix.indptr))
-    place, updates = np.empty(size, int), {}
+    place, updates = np.empty(size, int), dict[int, np.ndarray]()
     columns: dict[int, list[tuple[_Front, np.ndarray, np.ndarray]]] = {}
     for number, front in enumerate(fronts):
         own, unknowns = front.last - front.first, np.r_[front.first : front.last, front.later]

@@ -28,7 +28,7 @@ class GMRES(Preconditioned):
 
     def __init__(self) -> None:
         super().__init__()
-        self._warned = False
+        self._warnings: list[str] = []  # given so far; results keep them
 
     def skip(self, system: DiscreteSystem) -> None:
         self._hierarchy.add(system.part("definite"))
@@ -36,6 +36,7 @@ class GMRES(Preconditioned):
     def steps(self, system: DiscreteSystem, u: Array) -> Iterator[tuple[Array, float]]:
         backend, xp, size = system.backend, system.backend.xp, len(u)
         cycle, distance = self._cycle_for(system.part("definite")), 0.0
+        margin = 10.0  # a residual that is only just at rounding level gets one more restart
 
         def subtract(top: Array, bottom: Array, x: Array, y: Array, sign: float = 1.0) -> None:
             backend.run(subtract_share, size, sign, top, bottom, x, y)
@@ -67,8 +68,10 @@ class GMRES(Preconditioned):
                     self._distance(system, *backend.to_host(scalars).tolist()),
                 )
                 yield u, Step(distance, distance * self._amplification(distance, last))
-            if is_rounding(system, distance, u):  # a restart would bring the rounding errors back
-                yield u, 0.0
+            if is_rounding(system, margin * distance, u):
+                yield u, 0.0  # a restart would bring the rounding errors back
+            if is_rounding(system, distance, u):
+                margin = 1.0
 
     def _amplification(self, distance: float, last: float) -> float:
         """The error after a step over ‖r‖_B before it, if that falls as it did the step before.
@@ -79,10 +82,10 @@ class GMRES(Preconditioned):
     def _distance(self, system: DiscreteSystem, square: float, curvature: float) -> float:
         if not math.isfinite(square + curvature):
             raise SolverError('GMRES broke down: the numbers overflow; try solver="direct"')
-        is_known = self._warned or system.has_negative_term or system.is_saddle
+        is_known = self._warnings or system.has_negative_term or system.is_saddle
         if curvature < -0.01 * abs(square) and not is_known:
-            self._warned = True
-            warnings.warn(NOT_COERCIVE.format("is not"), stacklevel=2)
+            self._warnings.append(NOT_COERCIVE.format("is not"))
+            warnings.warn(self._warnings[0], stacklevel=2)
         return math.sqrt(abs(square))
 
 

@@ -10,7 +10,8 @@ MOST_STEPS = 1000
 
 
 class Progress:
-    """`tolerance(u)` is λη(u), as the stopping test takes it. `steps` has (k, j, update) for inner step j of outer step k."""
+    """`tolerance(u)` is λη(u), as the stopping test takes it. `steps` has (k, j, update) for
+    inner step j of outer step k."""
 
     def __init__(self, tolerance: Callable[[Array], float]) -> None:
         self.tolerance = tolerance

@@ -5,6 +5,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Iterator
@@ -13,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from gpu_afem import gallery
-from gpu_afem.adapt import solve
+from gpu_afem.adapt import solve as solve_by_default
 from gpu_afem.estimators import HH2, ZZ
 from gpu_afem.history import observed_rate
 from gpu_afem.problem import Problem
@@ -24,6 +25,7 @@ from gpu_afem.studies.contraction import Contractions
 Row = tuple[str, str, str]  # the quantity, ours, the published one
 DEGREES = (1, 2, 3, 4)
 _THESIS_ZZ = ZZ("scott-zhang", oscillation_degree=0)
+solve = functools.partial(solve_by_default, stopping="update")  # the papers' own test
 
 
 def _curve(axes: Any, result: Result, column: str, label: str, against: str = "cost") -> str:
@@ -139,7 +141,7 @@ def aisfem_lshape(axes: Any, size: float) -> Iterator[Row]:
             str(theirs)[1:-1],
         )
     axes[1].set(xlabel="θ", ylabel="weighted cost")
-    yield "cost with the default solver", f"{cost():.0f}", "402 at best"
+    yield "cost with the default solver", f"{cost(stopping='error'):.0f}", "402 at best"
 
 
 def aisfem_zshape(axes: Any, size: float) -> Iterator[Row]:

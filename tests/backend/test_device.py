@@ -66,9 +66,9 @@ def test_steps_and_levels_keep_their_budgets(d, degree, levels, estimator):
     totals = [(gpu.counts.copy(), result.history) for result in afem.adapt(problem, **options)]
     assert len(steps) >= levels
     assert max(step["synchronisations"] for step in steps) <= 2
-    assert max(step["bytes_to_host"] + step["bytes_to_device"] for step in steps) <= 3 * 8
+    assert max(step["bytes_to_host"] + step["bytes_to_device"] for step in steps) <= 4 * 8
     for (earlier, _), (later, history) in itertools.pairwise(totals):
-        marks, scalars = history["cells"][-2], 3 * history["steps"][-1] + 30
+        marks, scalars = history["cells"][-2], 4 * history["steps"][-1] + 30
         assert (later - earlier)["bytes_to_host"] <= marks + 8 * scalars
 
 

@@ -1,7 +1,7 @@
 """The boundary terms, by hand. `test_galerkin` holds the other terms to an independent program."""
 
 import pytest
-from support import SQUARE, Idle
+from support import SQUARE, Zero
 
 import gpu_afem as afem
 
@@ -10,7 +10,7 @@ TRIANGLE = afem.Mesh([[0, 0], [2, 0], [0, 2]], [[0, 1, 2]], {"bottom": [[0, 1]],
 
 
 def squared_parts(backend, mesh=TRIANGLE, **data):
-    result = afem.solve(afem.Problem(mesh, **data), solver=Idle(), max_levels=1, backend=backend)
+    result = afem.solve(afem.Problem(mesh, **data), solver=Zero(), max_levels=1, backend=backend)
     assert result.estimate**2 == pytest.approx(sum((p**2).sum() for p in result.parts.values()))
     return result.parts["volume"][0] ** 2, result.parts["facets"][0] ** 2
 

@@ -86,7 +86,8 @@ def test_a_flow_does_not_depend_on_its_units(scale):
 
 def test_hdiv_stops_where_rounding_would_hide_the_mass_term():
     problem = afem.HdivProblem(MESH, reaction=1e-10, source=["y", 0])
-    assert afem.solve(problem, max_dofs=1e6).stop_reason == "float64_limit"
+    with pytest.warns(UserWarning, match="resolution of float64"):
+        assert afem.solve(problem, max_dofs=1e6).stop_reason == "float64_limit"
 
 
 def scalar(mesh=MESH, **data):
