@@ -13,6 +13,7 @@ from pathlib import Path
 from unittest import mock
 
 import bandwidth
+import hard_problems
 import numpy as np
 import peers
 
@@ -20,7 +21,7 @@ import gpu_afem as afem
 from gpu_afem import run as phases
 from gpu_afem.backend import select_backend
 from gpu_afem.methods import conforming
-from gpu_afem.solvers import levels, patches, rows
+from gpu_afem.solvers import choice, levels, patches, rows
 
 PLATE = Path(__file__).parents[1] / "tests/data/plate41.msh"
 ENERGY = {"lshape": 0.21407580268653, "fichera": 0.3979688}
@@ -112,6 +113,30 @@ def method(backend, name, degree, element, size):
     }
 
 
+def hard(backend, name, degree, size):
+    """A default run that may not fall back on the direct solver."""
+    problem, options = hard_problems.JOBS[name].problem(), {"degree": degree, "backend": backend}
+    afem.solve(problem, max_dofs=50_000, **options)
+    with mock.patch.object(choice, "Direct", side_effect=AssertionError("a direct solve")):
+        history = afem.solve(problem, max_dofs=size, **options).history
+    if history["dofs"][-1] < size:
+        raise RuntimeError(f"{name} ended early, at {history['dofs'][-1]:,} unknowns")
+    found = {"dofs": history["dofs"][-1], "levels": len(history["dofs"])}
+    found |= {"steps": history["steps"].max(), "bytes": peak_bytes()}
+    return {"seconds": history["seconds"][-1], **{key: int(n) for key, n in found.items()}}
+
+
+def hard_for_ngsolve(backend, name, degree, size, budget):
+    """Its seconds on the meshes of that run, and its distance from us on the last one that it
+    solves. It is stopped after the level on which it exceeds the budget."""
+    job, total = hard_problems.JOBS[name], 0.0
+    for level in afem.adapt(job.problem(), degree=degree, backend=backend, max_dofs=size):
+        seconds, gap = hard_problems.ngsolve_level(job, level, degree)
+        if (total := total + seconds) > budget:
+            break
+    return {"seconds": total, "dofs": level.dofs, "gap": gap}
+
+
 def convection(degree, size):
     """NGSolve's seconds per unknown on the L-shape convection problem."""
     mesh = problem_named("lshape").mesh
@@ -155,7 +180,6 @@ def kernels(backend, name, degree, size):
 
 
 if __name__ == "__main__":
-    measurement = {f.__name__: f for f in (race, cost, method, convection, host, kernels)}[
-        sys.argv[1]
-    ]
+    kinds = race, cost, method, hard, hard_for_ngsolve, convection, host, kernels
+    measurement = {f.__name__: f for f in kinds}[sys.argv[1]]
     print(json.dumps(measurement(*json.loads(sys.argv[2]))))

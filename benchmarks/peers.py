@@ -14,13 +14,18 @@ def largest_half(squares):
 
 
 def netgen_mesh(mesh):
+    outer = mesh.with_boundary("outer", lambda x: True).boundaries["outer"]
+    return netgen_regions(mesh.points, {"domain": mesh.cells}, {"outer": outer})
+
+
+def netgen_regions(points, materials, boundaries):
+    """From the vertices of each material's cells, and of each boundary's facets."""
     import netgen.meshing
     import ngsolve
 
-    d, built = mesh.dimension, netgen.meshing.Mesh(dim=mesh.dimension)
-    built.AddPoints(np.pad(mesh.points, ((0, 0), (0, 3 - d))))
-    outer = mesh.with_boundary("outer", lambda x: True).boundaries["outer"]
-    for name, rows in (("domain", mesh.cells), ("outer", outer)):
+    built = netgen.meshing.Mesh(dim=points.shape[1])
+    built.AddPoints(np.pad(points, ((0, 0), (0, 3 - points.shape[1]))))
+    for name, rows in (*materials.items(), *boundaries.items()):
         size = rows.shape[1] - 1
         built.AddElements(size, built.AddRegion(name, dim=size), np.array(rows, np.int32), base=0)
     return ngsolve.Mesh(built)

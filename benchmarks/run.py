@@ -15,6 +15,7 @@ import time
 from pathlib import Path
 from statistics import median
 
+import hard_problems
 from bandwidth import GROUPS
 from matplotlib.figure import Figure
 
@@ -150,6 +151,23 @@ def methods(options):
     return table(["problem", "element", "p", *header], rows)
 
 
+def hard(options):
+    """Our whole adaptive loop to 10⁶ unknowns, against NGSolve's solves alone on our meshes."""
+    rows = []
+    for name, degree in hard_problems.RUNS:
+        job = options.backend, name, degree, 1e6
+        runs = [measure("hard", *job) for _ in range(options.repeat)]
+        sizes = [f"{runs[0][key]:,}" for key in ("dofs", "levels", "steps")]
+        ours, gigabytes = middle(runs, "seconds"), middle(runs, "bytes") / 1e9
+        rows.append([name, degree, *sizes, f"{ours:.1f}", f"{gigabytes:.1f}"])
+        if importlib.util.find_spec("ngsolve"):
+            peer = measure("hard_for_ngsolve", *job, 1.5 * ours if "hexahedra" in name else 1e9)
+            note = f", stopped at {peer['dofs']:,} unknowns" * (peer["dofs"] < runs[0]["dofs"])
+            rows[-1] += f"{peer['seconds']:.1f}{note}", f"{peer['gap']:.0e}"
+    header = ["problem", "p", "unknowns", "levels", "most steps", "seconds", "peak GB"]
+    return table([*header, "NGSolve's seconds", "difference"][: len(rows[0])], rows)
+
+
 def host_work(options):
     rows = []
     for name, degree, size in (
@@ -213,6 +231,7 @@ def main():
             linear_estimators,
             convection,
             methods,
+            hard,
             host_work,
             bandwidth,
             start_up,

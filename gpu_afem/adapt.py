@@ -113,7 +113,7 @@ def _solve_level(run: Run, space: MeshSpace, guess: Array | None) -> Result:
             estimate = estimator(u)
             if test.passes(u, estimate):
                 break
-    return run.result(system, u, estimate)
+    return run.result(system, u, estimate, test.left)
 
 
 def _centre_of_largest_indicator(result: Result) -> Iterable[float]:

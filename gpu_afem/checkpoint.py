@@ -35,6 +35,7 @@ class Lineage(NamedTuple):
     identity: dict[str, np.ndarray]  # as `identity.identify` gives it
     marks: tuple[np.ndarray, ...]  # of each earlier level, packed into bits
     state: dict[str, float]  # the solver's
+    left: float | None = None  # the algebraic error at most, as the stopping test found
 
 
 class Saved(NamedTuple):
@@ -51,7 +52,8 @@ class Saved(NamedTuple):
     def lineage(self) -> Lineage:
         marks = tuple(self.group("marks").values())
         settings = {"element": "lagrange"} | self.meta["settings"]  # early files name none
-        return Lineage(settings, self.group("identity"), marks, self.meta["state"])
+        state, left = self.meta["state"], self.meta.get("algebraic_error")
+        return Lineage(settings, self.group("identity"), marks, state, left)
 
 
 def save(result: Result, path: Path) -> None:
@@ -90,7 +92,7 @@ def save(result: Result, path: Path) -> None:
         **own, "version": __version__, "settings": lineage.settings, "state": lineage.state,
         "degree": result._degree, "energy": result.energy, "stop_reason": result.stop_reason,
         "weighted_estimate": estimate.weighted, "relative_estimate": result.relative_estimate,
-        "warnings": result.warnings,
+        "warnings": result.warnings, "algebraic_error": lineage.left,
         "names": {prefix: list(group) for prefix, group in groups.items()},
     }  # fmt: skip
     arrays |= {f"{p}/{k}": a for p, group in groups.items() for k, a in enumerate(group.values())}

@@ -70,6 +70,7 @@ def replay(run: Run, saved: Saved) -> tuple[MeshSpace, Result]:
         raise InputError("the checkpoint's marks do not lead to its mesh")
     if lineage.state:
         settings.solver.state = lineage.state  # type: ignore[attr-defined]
+    run.lineage = run.lineage._replace(left=lineage.left)
     run.history.restore(saved.group("history"), saved.group("iterations"))
     parts = {name: space.backend.to_device(part) for name, part in saved.group("parts").items()}
     u = space.backend.to_device(saved.arrays["u"])

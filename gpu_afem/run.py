@@ -68,10 +68,9 @@ class Run:
         return system, u
 
     def stopping_test(self, system: DiscreteSystem) -> UpdateTest:
-        settings, history = self.settings, self.history
-        expected = Expected(
-            history.last("estimate", math.inf), history.expected_estimate(), self._units
-        )
+        settings, history, left = self.settings, self.history, self.lineage.left
+        estimates = history.last("estimate", math.inf), history.expected_estimate()
+        expected = Expected(*estimates, self._units, math.inf if left is None else left)
         if settings.stopping == "update":
             return UpdateTest(settings.lam, expected)
         strictness = settings.lam / settings.default_lam
@@ -103,8 +102,9 @@ class Run:
 
         return estimate
 
-    def result(self, system: DiscreteSystem, u: Array, estimate: Estimate) -> Result:
-        """Close the level."""
+    def result(self, system: DiscreteSystem, u: Array, estimate: Estimate, left: float) -> Result:
+        """Close the level, whose algebraic error is at most `left`."""
+        self.lineage = self.lineage._replace(left=left)
         system.normalise(u)
         result = self.describe(system, u, estimate, len(self.history) + 1)
         recorded = {

@@ -16,14 +16,16 @@ from gpu_afem.solvers.progress import MOST_STEPS
 _EXHAUSTED = 1e-15  # of the largest update: further steps move only rounding errors
 _CHANGE_SHARE = {True: 0.4, False: 0.15}  # by whether the problem is tidy
 _JUMP_SHARE = 0.01
+_TELLING, _THIN_SHARE = 3.0, 0.7
 
 
 class Expected(NamedTuple):
-    """What the earlier levels say of this one. Both are infinite on the first."""
+    """What the earlier levels say of this one. The estimates are infinite on the first."""
 
     last: float  # η of the level before
     estimate: float  # η of this level
     units: float = 1.0  # η in the units of the energy norm, over η
+    left: float = math.inf  # the algebraic error that the last level left, at most
 
 
 class UpdateTest:
@@ -35,6 +37,11 @@ class UpdateTest:
     def __init__(self, lam: float, expected: Expected) -> None:
         self._lam, self._limit = lam, lam * expected.estimate
         self._largest, self._distance, self._steps = 0.0, math.inf, 0
+
+    @property
+    def left(self) -> float:
+        """What the test takes for the algebraic error of the last step."""
+        return self._distance
 
     def may_pass(self, update: float) -> bool:
         """Count a step. One that fails on the last or the expected estimate needs no new one."""
@@ -65,11 +72,13 @@ class ErrorTest(UpdateTest):
 
     That error is not known, and η can far exceed it. So the bound must be below both
 
-    - λη, in the units of the energy norm, and less by what η may gain on thin cells;
+    - λη, in the units of the energy norm;
     - a share of the error that the change from the last level implies. If η fell by a factor ρ,
       that is ρ (1 − ρ²)^(−½) times the change, by Galerkin orthogonality.
 
-    `strictness` is λ over its default, and scales that share.
+    On thin cells η can be too large by the root of the aspect ratio. So λ is divided by that,
+    unless the change is too large to be the last level's algebraic error, and thus shows the true
+    error. `strictness` is λ over its default, and scales that share.
     """
 
     def __init__(
@@ -77,7 +86,7 @@ class ErrorTest(UpdateTest):
         judge: ResidualJudge,
     ) -> None:  # fmt: skip
         conditioning = system.conditioning
-        lam /= math.sqrt(conditioning.largest_aspect)
+        self._excess, self._left = math.sqrt(conditioning.largest_aspect), expected.left
         if expected.last == math.inf:
             lam /= math.sqrt(conditioning.reaction_number)
         if conditioning.has_jump:  # η is then mostly the jump's, which no refinement reduces
@@ -88,23 +97,27 @@ class ErrorTest(UpdateTest):
         self._change, self._update, self._is_bounded = 0.0, math.inf, True
 
     def may_pass(self, update: float) -> bool:
-        return super().may_pass(update) and self._distance <= self._by_change(1.0)
+        return super().may_pass(update) and self._distance <= self._lowered(self._limit, 1.0)
 
     def passes(self, u: Array, estimate: Estimate) -> bool:
-        self._limit = self.tolerance(estimate)
-        limit = min(self._limit, self._by_change(estimate.total / (self._last or math.inf)))
+        self._limit = self._lam * estimate.weighted
+        limit = self._lowered(self._limit, estimate.total / (self._last or math.inf))
         if 0 < self._distance <= limit and not self._is_bounded:
             return self._judge.error(self._system, u) <= limit
         return self._distance <= limit
 
     def tolerance(self, estimate: Estimate) -> float:
-        return self._lam * estimate.weighted
+        return self._lam * estimate.weighted / self._excess
 
-    def _by_change(self, rho: float) -> float:
+    def _lowered(self, limit: float, rho: float) -> float:
+        """What is left of the limit λη, if η has fallen by the factor rho."""
         if not 0 < self._last < math.inf:
-            return math.inf
+            return limit / self._excess
         rho = min(rho, 0.8)
-        return self._share * self._change * rho / math.sqrt(1 - rho * rho)
+        by_change = self._share * self._change * rho / math.sqrt(1 - rho * rho)
+        if self._change > _TELLING * self._left:
+            return min(limit, by_change, max(limit / self._excess, by_change * _THIN_SHARE))
+        return min(limit / self._excess, by_change)
 
     def _measure(self, update: float) -> float:
         """Our solvers' steps bring a bound. For others, if the updates shrink by q, those still to

@@ -32,9 +32,10 @@ class _Width(NamedTuple):
     core: float  # it holds the stacks of the vertices this near its axis,
     reach: float  # and a stack extends this far from its vertex
     most: int = 40_000  # vertices
+    finest: float = 0.2  # it ends at cells that are smaller than this
 
 
-_WIDE = _Width(1.05, 0.95), _Width(1.0, 0.6)
+_WIDE = _Width(1.05, 0.95), _Width(1.0, 0.6, finest=0.4)
 _NARROW = _Width(0.05, 0.7), _Width(0.05, 0.5, 4000), _Width(0.05, 0.5, 400)
 
 
@@ -143,7 +144,7 @@ def _grow_blocks(
     points: np.ndarray, edges: np.ndarray, maps: np.ndarray, choice: np.ndarray, roots: np.ndarray,
     root_of: np.ndarray, corners: np.ndarray, star_starts: np.ndarray, stars: np.ndarray,
     sizes: np.ndarray, largest: np.ndarray, seeds: np.ndarray, core: float, reach: float, most: int,
-    starts: np.ndarray, listed: np.ndarray, colours: np.ndarray,
+    finest: float, starts: np.ndarray, listed: np.ndarray, colours: np.ndarray,
 ) -> int:  # fmt: skip
     """Grow a block around each seed whose own stack of cells no earlier block holds. Return their
     number, or -1 if `listed` is too short."""
@@ -205,7 +206,9 @@ def _grow_blocks(
                         max(high[a], at[head, a] + own),
                     )
             head += 1
-            if sizes[vertex] < size / 20:  # a block ends at regular cells, and at much finer ones
+            if (
+                sizes[vertex] < finest * size
+            ):  # a block ends at regular cells, and at much finer ones
                 continue
             for s in range(star_starts[vertex], star_starts[vertex + 1]):
                 for k in range(width):
