@@ -39,6 +39,7 @@ class Run:
         self._steps: list[tuple[int, int, float]] = []  # of the current level
         self._transfer: object = None
         self._judge, self._units = ResidualJudge(), 1.0
+        self._is_ample: bool | None = None
         self.warnings = list({c.warning: 0 for c in problem._equation.conditions if c.warning})
 
     def warn(self, message: str) -> None:
@@ -128,17 +129,18 @@ class Run:
         error = None if true_error is None else true_error(system, u, energy)
         solution = settings.method.solution(system, u, settings.estimator)
         limit = settings.limit_reached(levels, system.dofs, time.monotonic() - self._start)
-        verdict = Verdict(settings, system, u, solution, estimate, (energy, rounding), limit)
-        self._units = (
-            verdict.estimate.weighted / total if (total := verdict.estimate.total) else 1.0
+        verdict = Verdict(
+            settings, system, u, solution, estimate, (energy, rounding), limit, self._is_ample
         )
+        estimate, self._is_ample = verdict.estimate, verdict.is_ample
+        self._units = estimate.weighted / estimate.total if estimate.total else 1.0
         solver = settings.solver
         self.warnings += [w for w in getattr(solver, "_warnings", ()) if w not in self.warnings]
         for message in verdict.warnings:
             self.warn(message)
         lineage = self.lineage._replace(state=getattr(solver, "state", {}))
         return Result(
-            system.mesh, system.dofs, energy, error, verdict.reason, u, solution, verdict.estimate,
+            system.mesh, system.dofs, energy, error, verdict.reason, u, solution, estimate,
             system.backend, lineage, relative_estimate=verdict.relative_estimate,
             warnings=tuple(self.warnings),
         )  # fmt: skip

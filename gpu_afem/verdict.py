@@ -25,15 +25,20 @@ _ROUNDING_MARGIN = 20
 _ZERO = 1e-5  # of the solution's norm: an estimate above this is not zero, whatever its cause
 _SIGNIFICANT = 0.3  # of the estimate
 _SATURATION = 1.5  # the squared error over the correction's, about
+_LARGE = 200_000  # unknowns of the correction
 _HOPELESS_CELLS, _HOPELESS_HALVINGS = 50, 16
 
 
 class Verdict:
-    """Of one level. `limit` is the stop on size or time that it has reached, if any."""
+    """Of one level. `limit` is the stop on size or time that it has reached, if any.
+
+    `is_ample` says whether the estimate was well above the error on a large level. It is None until
+    one has been checked, and passes from each verdict to the next.
+    """
 
     def __init__(
         self, settings: Settings, system: Any, u: Array, solution: Solution, estimate: Estimate,
-        measures: tuple[float, float], limit: str | None,
+        measures: tuple[float, float], limit: str | None, is_ample: bool | None,
     ) -> None:  # fmt: skip
         self._settings, self._system, self._u, self._solution = settings, system, u, solution
         self._norm, self._rounding = math.sqrt(abs(measures[0])), measures[1]
@@ -42,11 +47,10 @@ class Verdict:
         if self._is_constant:  # a Robin term magnifies the rounding of u
             self._noise *= 1 + system.conditioning.biot_number
         self._unseen: Unseen | None = None
-        self.estimate, self.warnings = estimate, list[str]()
+        self.estimate, self.warnings, self.is_ample = estimate, list[str](), is_ample
         if self._is_at_rounding():
             self._confirm_zero()
-        if self._tolerance_met():
-            self._check_by_correction()
+        self._check_by_correction()
         if limit or self._tolerance_met() or self._is_at_rounding():
             self._check_data()
         self.reason = (
@@ -100,19 +104,29 @@ class Verdict:
                 self._add("residual", residual.squares())
 
     def _check_by_correction(self) -> None:
-        """On thin cells, or without its oscillation, an estimator can fall far below the error."""
-        settings, system = self._settings, self._system
-        is_ours = type(settings.estimator).__module__.startswith("gpu_afem.")
-        is_partial = (
-            isinstance(settings.estimator, estimators.ZZ) and not settings.estimator.oscillation
-        )
-        is_proved = settings.guaranteed and system.definite
-        if not (is_partial or system.conditioning.aspects is not None) or is_proved or not is_ours:
+        """On thin cells, or without its oscillation, an estimator can fall far below the error.
+
+        The check costs several levels. So the first large level is checked whether or not it meets
+        the tolerance, and if its estimate is ample, larger ones are spared.
+        """
+        settings, system, method = self._settings, self._system, self._settings.method
+        estimator, is_met = settings.estimator, self._tolerance_met()
+        is_ours = type(estimator).__module__.startswith("gpu_afem.")
+        is_partial = isinstance(estimator, estimators.ZZ) and not estimator.oscillation
+        is_doubted = is_ours and (is_partial or system.conditioning.aspects is not None)
+        if not is_doubted or (settings.guaranteed and system.definite):
             return
-        raised = getattr(settings.method, "raised", None)
-        if raised and "correction" not in self.estimate.parts and not self._is_at_rounding():
+        if "correction" in self.estimate.parts or self._is_at_rounding():
+            return
+        is_large = system.dofs * (1 + 1 / method.degree) ** system.mesh.dimension > _LARGE
+        is_first = is_large and self.is_ample is None and max(settings.tol, settings.rtol) > 0
+        raised = getattr(method, "raised", None)
+        if raised and (is_first or (is_met and not self.is_ample)):
             squares = _SATURATION * correction_energies(*raised(system, self._u))
-            if scalar(system.backend, total(system.backend, squares)) > self.estimate.weighted**2:
+            size = math.sqrt(scalar(system.backend, total(system.backend, squares)))
+            if is_large:
+                self.is_ample = self.estimate.weighted > 2 * size
+            if is_met and size > self.estimate.weighted:
                 self._add("correction", squares)
 
     def _check_data(self) -> None:
