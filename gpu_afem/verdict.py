@@ -113,7 +113,7 @@ class Verdict:
         estimator, is_met = settings.estimator, self._tolerance_met()
         is_ours = type(estimator).__module__.startswith("gpu_afem.")
         is_partial = isinstance(estimator, estimators.ZZ) and not estimator.oscillation
-        is_doubted = is_ours and (is_partial or system.conditioning.aspects is not None)
+        is_doubted = is_ours and (is_partial or system.conditioning.has_layers)
         if not is_doubted or (settings.guaranteed and system.definite):
             return
         if "correction" in self.estimate.parts or self._is_at_rounding():
@@ -172,7 +172,7 @@ class Verdict:
                 "u is large beside its variation; subtract a constant from it, or hold it firmer"
             )
         conditioning = self._system.conditioning
-        is_below = conditioning.aspects is not None and 0 < relative < 0.1 * conditioning.rounding
+        is_below = conditioning.has_layers and 0 < relative < 0.1 * conditioning.rounding
         if self.reason in ("tol", "rtol") and is_below:
             self.warnings.append(
                 f"the tolerance is met, but on cells with aspect ratios up to "

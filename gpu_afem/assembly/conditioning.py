@@ -18,10 +18,11 @@ from gpu_afem.mesh.grid import Grid
 from gpu_afem.spaces.geometry import batches
 
 _THIN = 6.0  # the aspect ratio from which point smoothers are slow; a Kuhn tetrahedron has 2.5
+_SLIVER = 30.0  # the same for a cell on its own
 _HIGH_CONTRAST = 100.0
 _WEAK_HOLD = 1e-3
 
-_OF_INITIAL_CELLS: weakref.WeakKeyDictionary[Coefficient, np.ndarray | None]
+_OF_INITIAL_CELLS: weakref.WeakKeyDictionary[Coefficient, tuple[np.ndarray | None, bool]]
 _OF_INITIAL_CELLS = weakref.WeakKeyDictionary()
 
 
@@ -36,6 +37,7 @@ class Metric(NamedTuple):
 class Conditioning:
     aspects: np.ndarray | None  # (cells,), host: 1 but for thin cells; None if there are none
     metric: Metric | None  # None if no cell is thin
+    has_layers: bool  # of thin cells; else those are scattered slivers, or there are none
     contrast: float  # the largest diffusion over the least
     material_contrast: float  # the same but for anisotropy
     reaction_number: float  # 1 + c L²/A + α L/A at most, for the domain's size L
@@ -46,11 +48,12 @@ class Conditioning:
     @property
     def is_tidy(self) -> bool:
         """Whether the plain multigrid is known to contract well."""
-        return self.aspects is None and self.contrast <= _HIGH_CONTRAST and not self.is_weakly_held
+        return not self.has_layers and self.contrast <= _HIGH_CONTRAST and not self.is_weakly_held
 
     @property
     def largest_aspect(self) -> float:
-        return 1.0 if self.aspects is None else float(self.aspects.max())
+        """In the layers."""
+        return float(self.aspects.max()) if self.aspects is not None and self.has_layers else 1.0
 
     @property
     def rounding(self) -> float:
@@ -93,7 +96,7 @@ def conditioning(system: Any) -> Conditioning:
     )
 
 
-def _thin_cells(system: Any) -> tuple[np.ndarray | None, Metric | None]:
+def _thin_cells(system: Any) -> tuple[np.ndarray | None, Metric | None, bool]:
     """Refinement keeps the cells' shapes within a fixed factor, so unless A is an anisotropic
     function of x, each cell takes the aspect ratio of the initial cell that it lies in."""
     grid, coefficient, samples = system.space.grid, system.equation.diffusion, system.data.diffusion
@@ -101,33 +104,36 @@ def _thin_cells(system: Any) -> tuple[np.ndarray | None, Metric | None]:
     if coefficient.shape and coefficient.degree != 0 and samples.most > _THIN * samples.least:
         sums = system.backend.to_host(samples.values.sum(axis=1)).reshape(-1, d, d)
         metric = Metric(_isotropic_maps(sums), np.arange(len(sums), dtype=np.int32))
-        aspects = _in_layers(aspect_ratios(grid, grid.cells, metric), grid.twins)
-        return (None, None) if aspects is None else (aspects, metric)
+        aspects, has_layers = _harmful(aspect_ratios(grid, grid.cells, metric), grid.twins)
+        return aspects, None if aspects is None else metric, has_layers
     if coefficient.shape and coefficient.degree == 0:
         matrices = np.array([field.components(None) for field in coefficient.fields])
         metric = Metric(_isotropic_maps(matrices.reshape(-1, d, d)), coefficient.choice)
     if coefficient not in _OF_INITIAL_CELLS:
         aspects = aspect_ratios(grid, grid.roots.cells, metric)
-        _OF_INITIAL_CELLS[coefficient] = _in_layers(aspects, grid.roots.twins)
-    if (aspects := _OF_INITIAL_CELLS[coefficient]) is None:
-        return None, None
-    return grid.inherited(aspects), metric._replace(choice=grid.inherited(metric.choice))
+        _OF_INITIAL_CELLS[coefficient] = _harmful(aspects, grid.roots.twins)
+    aspects, has_layers = _OF_INITIAL_CELLS[coefficient]
+    if aspects is None:
+        return None, None, False
+    metric = metric._replace(choice=grid.inherited(metric.choice))
+    return grid.inherited(aspects), metric, has_layers
 
 
-def _in_layers(aspects: np.ndarray, twins: np.ndarray) -> np.ndarray | None:
-    """The ratios with 1 for all but the thin cells, or None if those do not matter.
+def _harmful(aspects: np.ndarray, twins: np.ndarray) -> tuple[np.ndarray | None, bool]:
+    """The ratios with 1 for the cells that do no harm, or None if that is all of them; and whether
+    the others form layers.
 
-    A mesh generator leaves scattered slivers, which conjugate gradients take in their stride. So
-    in a large mesh a cell counts only among thin neighbours.
+    A mesh generator leaves scattered thin cells, and conjugate gradients take most of those in
+    their stride. So in a large mesh a cell counts only among thin neighbours, or as a sliver.
     """
     is_thin = aspects > _THIN
     if (suspects := np.flatnonzero(is_thin)).size < 0.1 * len(aspects) and len(aspects) > 200:
         beside = twins[suspects]
         is_thin[suspects] = ((beside < 0) | is_thin[beside // twins.shape[1]]).sum(axis=1) >= 2
         is_thin[suspects] &= ((beside >= 0) & is_thin[beside // twins.shape[1]]).any(axis=1)
-    if not (aspects[is_thin] > 2 * _THIN).any() and is_thin.mean() < 0.1:
-        return None
-    return np.where(is_thin, aspects, 1.0)
+    has_layers = bool((aspects[is_thin] > 2 * _THIN).any() or is_thin.mean() >= 0.1)
+    is_thin = (is_thin & has_layers) | (aspects > _SLIVER)
+    return np.where(is_thin, aspects, 1.0) if is_thin.any() else None, has_layers
 
 
 def aspect_ratios(grid: Grid, cells: np.ndarray, metric: Metric) -> np.ndarray:

@@ -8,30 +8,32 @@ from gpu_afem.assembly.matrices import ElementMatrices, expanded
 from gpu_afem.backend import Array, heavy_kernel
 from gpu_afem.backend.vectors import SparseRows
 from gpu_afem.mesh.compiled import compiled
+from gpu_afem.mesh.topology import incidence
 from gpu_afem.spaces.geometry import batches
 from gpu_afem.spaces.table import Table
 
 u32 = np.uint32
 
 
-def assemble_matrix(table: Table, matrices: ElementMatrices) -> SparseRows:
-    """Over all nodes, fixed ones included."""
+def assemble_matrix(table: Table, matrices: ElementMatrices, is_used: np.ndarray) -> SparseRows:
+    """The sum over the cells `is_used`, with a row for every node, fixed ones included."""
     backend, dofs, ends = table.backend, np.array(table.dofs), np.zeros(table.size, np.int64)
-    _list_columns(dofs, *table.incidence, ends, np.empty(0, np.int32))
+    stars, on_device = tuple(table.incidence), (table.lists.starts, table.lists.slots)
+    if is_used.mean() < 0.5:  # else the other cells, which do no harm, are not worth leaving out
+        cells, width = np.flatnonzero(is_used), dofs.shape[1]
+        star_starts, slots = incidence(dofs[cells], table.size)
+        stars = star_starts, (cells[slots // width] * width + slots % width).astype(np.int32)
+        on_device = backend.to_device(stars[0]), backend.to_device(stars[1])
+    _list_columns(dofs, *stars, ends, np.empty(0, np.int32))
     starts = np.append(0, np.cumsum(ends))
     if starts[-1] >= 2**31:
         raise MemoryError("the matrix has outgrown 32-bit indices")
-    _list_columns(
-        dofs, *table.incidence, starts[:-1].copy(), columns := np.empty(starts[-1], np.int32)
-    )
-    rows = SparseRows(
-        backend.to_device(starts.astype(np.int32)),
-        backend.to_device(columns),
-        backend.xp.empty(len(columns)),
-    )
-    cells = table.lists.starts, table.lists.slots, table.lists.dofs
+    _list_columns(dofs, *stars, starts[:-1].copy(), columns := np.empty(starts[-1], np.int32))
+    pattern = backend.to_device(starts.astype(np.int32)), backend.to_device(columns)
+    rows = SparseRows(*pattern, backend.xp.empty(len(columns)))
+    lists = *on_device, table.lists.dofs
     backend.run(
-        fill_rows, table.size, *cells, *matrices.arguments, *rows.arrays, **matrices.constants
+        fill_rows, table.size, *lists, *matrices.arguments, *rows.arrays, **matrices.constants
     )
     return rows
 

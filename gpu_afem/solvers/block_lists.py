@@ -56,20 +56,24 @@ class Colour(NamedTuple):
     offsets: np.ndarray  # (rows + 1,) int64
 
 
-def list_blocks(system: Any, table: Table) -> list[Colour]:
-    """A block has the free unknowns of `table` whose basis functions vanish outside its cells.
+def list_blocks(system: Any, table: Table) -> tuple[list[Colour], np.ndarray]:
+    """The blocks by colour, and a mask of the cells that they hold.
+
+    A block has the free unknowns of `table` whose basis functions vanish outside its cells.
 
     Bisection staggers the vertices of a stack, so simplices need wide blocks. Those are narrowed
     until their cost is a fixed multiple of the unknowns.
     """
     is_hexahedral, size = system.space.grid.kind == "hexahedra", max(table.size, 50_000)
+    is_used = np.zeros(table.cell_count, bool)
     for width in _NARROW if is_hexahedral else _WIDE + _NARROW:
         blocks = _cell_blocks(system.space, system.conditioning, width)
         colours = list(_colours(blocks, table, system.host_free))
         lengths = np.concatenate([[0.0], *(np.diff(colour.offsets) for colour in colours)])
         if lengths.sum() <= _MOST_ENTRIES * size and lengths @ lengths <= _MOST_WORK * size:
-            return colours
-    return []
+            is_used[blocks.cells[: blocks.starts[-1]]] = True
+            return colours, is_used
+    return [], is_used
 
 
 def _colours(blocks: _CellBlocks, table: Table, is_free: np.ndarray) -> Iterator[Colour]:

@@ -27,12 +27,11 @@ class BlockSmoother:
 
     def __init__(self, system: Any, table: Table, matrices: ElementMatrices) -> None:
         self._backend, self._free = (backend := table.backend), system.free[: table.size]
-        self._matrix, rows = (
-            assemble_matrix(table, matrices),
-            backend.xp.empty(table.size, np.int32),
-        )
+        colours, is_used = list_blocks(system, table)
+        self._matrix = assemble_matrix(table, matrices, is_used)
+        rows = backend.xp.empty(table.size, np.int32)
         self._colours: list[tuple[Colour, Array]] = []
-        for lists in list_blocks(system, table):
+        for lists in colours:
             colour, count = Colour._make(map(backend.to_device, lists)), len(lists.members)
             packed = backend.xp.empty(int(lists.offsets[-1]))
             rows.fill(-1)
