@@ -25,7 +25,7 @@ from gpu_afem.solvers.gmres import NOT_COERCIVE
 from gpu_afem.solvers.progress import Progress
 from gpu_afem.spaces.space import MeshSpace
 from gpu_afem.stopping import ErrorTest, Expected, ResidualJudge, UpdateTest
-from gpu_afem.verdict import Verdict
+from gpu_afem.verdict import Findings, Verdict
 
 
 class Run:
@@ -39,7 +39,7 @@ class Run:
         self._steps: list[tuple[int, int, float]] = []  # of the current level
         self._transfer: object = None
         self._judge, self._units = ResidualJudge(), 1.0
-        self._is_ample: bool | None = None
+        self._findings = Findings()
         self.warnings = list({c.warning: 0 for c in problem._equation.conditions if c.warning})
 
     def warn(self, message: str) -> None:
@@ -130,9 +130,9 @@ class Run:
         solution = settings.method.solution(system, u, settings.estimator)
         limit = settings.limit_reached(levels, system.dofs, time.monotonic() - self._start)
         verdict = Verdict(
-            settings, system, u, solution, estimate, (energy, rounding), limit, self._is_ample
+            settings, system, u, solution, estimate, (energy, rounding), limit, self._findings
         )
-        estimate, self._is_ample = verdict.estimate, verdict.is_ample
+        estimate = verdict.estimate
         self._units = estimate.weighted / estimate.total if estimate.total else 1.0
         solver = settings.solver
         self.warnings += [w for w in getattr(solver, "_warnings", ()) if w not in self.warnings]

@@ -7,6 +7,7 @@ The run then goes on, and the marking refines where that part is large.
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -26,19 +27,24 @@ _ZERO = 1e-5  # of the solution's norm: an estimate above this is not zero, what
 _SIGNIFICANT = 0.3  # of the estimate
 _SATURATION = 1.5  # the squared error over the correction's, about
 _LARGE = 200_000  # unknowns of the correction
+_DATA_CHECKS = 50_000, 500_000, 5_000_000  # unknowns; so that a hopeless run does not go on
 _HOPELESS_CELLS, _HOPELESS_HALVINGS = 50, 16
 
 
-class Verdict:
-    """Of one level. `limit` is the stop on size or time that it has reached, if any.
+@dataclass
+class Findings:
+    """What the verdicts of one run pass on."""
 
-    `is_ample` says whether the estimate was well above the error on a large level. It is None until
-    one has been checked, and passes from each verdict to the next.
-    """
+    is_ample: bool | None = None  # the estimate was well above the error on a large level
+    dofs: int = 0  # of the level before
+
+
+class Verdict:
+    """Of one level. `limit` is the stop on size or time that it has reached, if any."""
 
     def __init__(
         self, settings: Settings, system: Any, u: Array, solution: Solution, estimate: Estimate,
-        measures: tuple[float, float], limit: str | None, is_ample: bool | None,
+        measures: tuple[float, float], limit: str | None, findings: Findings,
     ) -> None:  # fmt: skip
         self._settings, self._system, self._u, self._solution = settings, system, u, solution
         self._norm, self._rounding = math.sqrt(abs(measures[0])), measures[1]
@@ -47,11 +53,15 @@ class Verdict:
         if self._is_constant:  # a Robin term magnifies the rounding of u
             self._noise *= 1 + system.conditioning.biot_number
         self._unseen: Unseen | None = None
-        self.estimate, self.warnings, self.is_ample = estimate, list[str](), is_ample
+        self.estimate, self.warnings, self._findings = estimate, list[str](), findings
+        self._has_tolerance = max(settings.tol, settings.rtol) > 0
         if self._is_at_rounding():
             self._confirm_zero()
         self._check_by_correction()
-        if limit or self._tolerance_met() or self._is_at_rounding():
+        is_due = any(0 < findings.dofs < size <= system.dofs for size in _DATA_CHECKS)
+        findings.dofs = system.dofs
+        may_end = limit or self._tolerance_met() or self._is_at_rounding()
+        if may_end or (is_due and self._has_tolerance):
             self._check_data()
         self.reason = (
             self._tolerance_proved() or self._rounding_reason() or self._hopeless() or limit
@@ -119,13 +129,13 @@ class Verdict:
         if "correction" in self.estimate.parts or self._is_at_rounding():
             return
         is_large = system.dofs * (1 + 1 / method.degree) ** system.mesh.dimension > _LARGE
-        is_first = is_large and self.is_ample is None and max(settings.tol, settings.rtol) > 0
+        is_first = is_large and self._findings.is_ample is None and self._has_tolerance
         raised = getattr(method, "raised", None)
-        if raised and (is_first or (is_met and not self.is_ample)):
+        if raised and (is_first or (is_met and not self._findings.is_ample)):
             squares = _SATURATION * correction_energies(*raised(system, self._u))
             size = math.sqrt(scalar(system.backend, total(system.backend, squares)))
             if is_large:
-                self.is_ample = self.estimate.weighted > 2 * size
+                self._findings.is_ample = self.estimate.weighted > 2 * size
             if is_met and size > self.estimate.weighted:
                 self._add("correction", squares)
 
@@ -144,11 +154,11 @@ class Verdict:
 
     def _hopeless(self) -> str | None:
         """Data that are singular along a line or surface, and hardly better on halved cells."""
-        if self._unseen is None or not 0 < self._unseen.rate < 1:
+        if self._unseen is None or not self._unseen.rate > 0:
             return None
         squares, settings, estimate = self._unseen.squares, self._settings, self.estimate
         wanted = max(settings.tol * estimate.weighted / estimate.total, settings.rtol * self._norm)
-        reachable = math.sqrt(squares.sum()) * self._unseen.rate**_HOPELESS_HALVINGS
+        reachable = math.sqrt(squares.sum()) * min(self._unseen.rate, 1) ** _HOPELESS_HALVINGS
         is_spread = np.count_nonzero(squares > 0.01 * squares.max()) >= _HOPELESS_CELLS
         return "unresolved_data" if is_spread and reachable > wanted > 0 else None
 
@@ -164,7 +174,7 @@ class Verdict:
             elif squares.sum() > 0.5 * estimate.weighted**2:
                 self.warnings.append(
                     f"the mesh does not resolve {name} near {place(where)}, and most of the error "
-                    "comes from that; stop on rtol, which refines there"
+                    "comes from that; a run that goes on until rtol is met refines there"
                 )
         if self.reason == "float64_limit":
             self.warnings.append(
@@ -179,8 +189,11 @@ class Verdict:
                 f"{conditioning.largest_aspect:.0e}, anisotropy included, rounding in float64 can "
                 f"cause a relative error of {conditioning.rounding:.0e}, which the estimate misses"
             )
-        if self.reason == "tol" and estimate.weighted > 10 * settings.tol and relative > 0.05:
+        is_small = estimate.weighted > 10 * estimate.total or (
+            self._system.stiffness < 0.01 and settings.tol > self._norm
+        )
+        if self.reason == "tol" and is_small and relative > 0.05 and not self._is_constant:
             self.warnings.append(
-                f"tol is met, but the estimate is {relative:.0%} of the solution: this estimator's "
-                "tol has the units of the diffusion, which is small; use rtol"
+                f"tol is met, but the estimate is {relative:.0%} of the solution: the units of tol "
+                "depend on the diffusion, which is small; use rtol"
             )

@@ -8,7 +8,7 @@ import time
 import numpy as np
 import pytest
 import scipy.sparse.linalg
-from support import DATA, fixed_mesh
+from support import DATA, fixed_mesh, product_mesh
 
 import gpu_afem as afem
 from gpu_afem import checkpoint, gallery, memory
@@ -38,6 +38,8 @@ def assert_same(one, other):
         (gallery.lshape, {"estimator": "h-h/2"}),
         (gallery.lshape, {"estimator": "equilibrated"}),
         (lambda: afem.Problem(fixed_mesh(3)[0], source="x - 0.5", neumann=0), {}),
+        (lambda: afem.Problem(product_mesh([300, 1], [4, 4]), source=1), {"rtol": 1e-3}),
+        (gallery.kellogg, {"theta": 0.8}),
     ],
 )
 def test_a_resumed_run_equals_an_unbroken_one_bit_for_bit(backend, tmp_path, problem, options):

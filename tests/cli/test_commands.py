@@ -2,8 +2,9 @@ import json
 import sys
 
 import meshio
+import numpy as np
 import pytest
-from support import DATA, box_arrays, python
+from support import DATA, box_arrays, product_mesh, python
 
 from gpu_afem import cli
 from gpu_afem.cli.report import Report
@@ -148,3 +149,35 @@ def test_a_grid_of_hexahedra_is_described_and_gets_a_case_that_runs(command):
     assert "8 hexahedra, 27 points, measure 1" in command("mesh", "a.vtu")[1]
     assert command("init", "a.vtu")[0] == 0
     assert "stopped (max_levels)" in command("run", "case.toml", "--max-levels", 2)[1]
+
+
+def test_a_thin_aquifer_gets_the_right_head_with_rtol(command, tmp_path):
+    """u = 10⁻⁶ x (10⁴ − x) / 2, on cells of 100 m by 12.5 mm."""
+    mesh = product_mesh([1e4, 0.1], [100, 8], boxes=True)
+    ends = np.vstack([mesh.boundaries["left"], mesh.boundaries["right"]])
+    tags = [np.ones(len(rows), int) for rows in (mesh.cells, ends)]
+    blocks, points = [("quad", mesh.cells), ("line", ends)], np.pad(mesh.points, ((0, 0), (0, 1)))
+    data = {"gmsh:physical": tags, "gmsh:geometrical": tags}
+    meshio.write_points_cells("aquifer.msh", points, blocks, cell_data=data, file_format="gmsh22")
+    (tmp_path / "case.toml").write_text(
+        'mesh = "aquifer.msh"\n[equation]\nsource = 1e-6\n[dirichlet]\n1 = 0\n'
+        '[method]\nrtol = 0.01\n[output]\nfolder = "out"\npoints = [[5000, 0.05]]\n'
+    )
+    status, shown = command("run", "case.toml")
+    summary = json.loads((tmp_path / "out/summary.json").read_text())
+    assert (status, summary["stop_reason"], summary["warnings"]) == (0, "rtol", [])
+    assert list(summary["points"].values()) == pytest.approx([12.5], rel=1e-3)
+    assert f"the estimate is {100 * summary['relative_estimate']:.3g}% of" in shown
+
+
+@pytest.mark.filterwarnings("always::UserWarning")
+def test_the_summary_keeps_the_warnings(command, tmp_path):
+    (tmp_path / "case.toml").write_text(
+        f"mesh = {json.dumps(str(DATA / 'plate41.msh'))}\n[equation]\nreaction = -0.1\nsource = 1\n"
+    )
+    assert (
+        command("run", "case.toml", "--rtol", 0.3, "--stopping", "update", "--out", "out")[0] == 0
+    )
+    summary = json.loads((tmp_path / "out/summary.json").read_text())
+    assert ["negative term" in warning for warning in summary["warnings"]] == [True]
+    assert (summary["settings"]["rtol"], summary["settings"]["stopping"]) == (0.3, "update")

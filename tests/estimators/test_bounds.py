@@ -2,10 +2,11 @@ import numpy as np
 import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
-from support import SQUARE, Idle, Spy, fixed_mesh, measures, random_mesh
+from support import DATA, SQUARE, Idle, Spy, fixed_mesh, measures, product_mesh, random_mesh
 
 import gpu_afem as afem
 from gpu_afem import gallery
+from gpu_afem.bounds import Certificate
 from gpu_afem.estimators.drainage import drained_norm
 from gpu_afem.mesh.grid import barycentric, facet_vertices
 from gpu_afem.spaces.reference import quadrature
@@ -160,3 +161,44 @@ def test_a_failed_assumption_is_named():
     result = afem.solve(afem.Problem(afem.Mesh(*SQUARE), source="sin(x)"), max_levels=2)
     assert ["Quadrature" in caveat for caveat in result.bounds.caveats] == [True]
     assert afem.solve(gallery.lshape_convection(), max_levels=1).bounds is None
+
+
+@pytest.mark.parametrize("c", [1e4, 1e8, 1e12])
+def test_the_upper_bound_stays_sharp_under_strong_reaction(backend, c):
+    """∫u = (1 − 2 tanh(√c / 2) / √c) / c, and the Galerkin solution's squared error is the rest."""
+    ends = {"left": 0, "right": 0}
+    problem = afem.Problem(product_mesh([1, 1], [2, 2]), reaction=c, source=1, dirichlet=ends)
+    result = afem.solve(problem, max_dofs=100, solver="direct", backend=backend)
+    error = ((1 - 2 * np.tanh(c**0.5 / 2) / c**0.5) / c - result.u.integral()) ** 0.5
+    assert result.bounds[0] <= error <= result.bounds[1] <= 5 * error
+
+
+@pytest.mark.parametrize("alpha", [1e-6, 1, 1e6, 1e10])
+def test_the_bounds_stay_sharp_for_any_robin_coefficient(backend, alpha):
+    """u = 1/α + (1 − x²) / 2. The error is nearly all in the gradient, which is sampled."""
+    problem = afem.Problem(product_mesh([1, 1], [3, 3]), source=1, robin={"right": (alpha, 0)})
+    result = afem.solve(problem, max_levels=2, backend=backend)
+    x = np.random.default_rng(0).random((20_000, 2))
+    error = np.mean(((result.u.gradient(x) + x * [1, 0]) ** 2).sum(axis=1)) ** 0.5
+    assert 0.8 * error <= result.bounds[0] <= 1.02 * error <= 1.04 * result.bounds[1] <= 2 * error
+
+
+@pytest.mark.thorough
+def test_a_sliver_leaves_the_bounds_finite_and_in_order():
+    mesh = afem.Mesh(*map(np.load(DATA / "sliver31.npz").get, ("points", "cells")))
+    problem = afem.Problem(mesh, diffusion=150, source=1e6, robin=(15, 375))
+    lower, upper = afem.solve(problem, degree=2, estimator="equilibrated", max_levels=8).bounds
+    assert 0 < lower <= upper < np.inf
+
+
+def test_bounds_at_rounding_level_are_in_order_and_say_so(backend):
+    problem = afem.Problem(random_mesh(2, 3), dirichlet="1e3 + x - 2 * y")
+    bounds = afem.solve(problem, degree=2, backend=backend).bounds
+    assert 0 <= bounds[0] <= bounds[1] < 1e-9
+    assert "rounding" in bounds.caveats[-1]
+
+
+def test_bounds_that_contradict_each_other_claim_nothing(monkeypatch):
+    monkeypatch.setattr(Certificate, "_lower", lambda self: 10.0)
+    with pytest.warns(UserWarning, match="contradict"):
+        assert afem.solve(gallery.lshape(), max_levels=2).bounds == (0, np.inf)
