@@ -90,6 +90,7 @@ def _template(found: Mesh, path: str, merge: bool) -> str:
     guarantee = '# estimator = "equilibrated"  # makes rtol a guarantee\n' * (
         not isinstance(grid, BoxGrid)
     )
+    rtol = 0.1 if found.dimension == 3 else 0.01
     examples = {"dirichlet": "0.0", "neumann": "0.0", "robin": "[1.0, 0.0]"}
     lines = {
         kind: "".join(f"# {key(n)} = {value}\n" for n in outer) for kind, value in examples.items()
@@ -117,8 +118,8 @@ source = 1.0
 {lines["robin"]}
 [method]
 degree = 2
-rtol = 0.01  # stop when the estimate is 1% of the solution, in the energy norm,
-max_dofs = 1e6  # or at this many unknowns
+rtol = {rtol}  # stop when the estimate is {rtol:.0%} of the solution, in the energy norm,
+max_dofs = 3e5  # or at this many unknowns
 {guarantee}
 [output]
 folder = "out"

@@ -1,6 +1,6 @@
 """The coarse solve for an ill-conditioned problem: sparse Cholesky by nested dissection.
 
-Separators cut the matrix's graph in halves, and the halves again (George 1973). Each separator is
+Separators cut the matrix's graph in halves, and the halves again. Each separator is
 one dense front. With A = L Lᵀ, the fronts of one depth are independent, and together they form one
 sparse factor of L⁻¹. So the factorisation is made on the host, and a solve is two sparse products
 for each depth on the backend.

@@ -2,7 +2,7 @@
 
 With B the multigrid cycle and r the residual, the energy error is at most (r·Br / μ)^½ for any μ
 below the spectrum of BA. The coefficients of conjugate gradients sharpen that by Gauss–Radau
-quadrature (Meurant and Tichý 2013), and they reveal when μ is too large.
+quadrature (Meurant and Tichý), and they reveal when μ is too large.
 """
 
 from __future__ import annotations
