@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator
 from typing import Unpack
 
 from gpu_afem.backend import Array
+from gpu_afem.cautions import SINGULAR_SOLUTION
 from gpu_afem.checkpoint import Checkpoint, Saved
 from gpu_afem.errors import InputError, SolverError, place
 from gpu_afem.memory import MemoryLimit
@@ -20,10 +21,6 @@ from gpu_afem.spaces.space import MeshSpace
 
 _DEFAULT_MAX_DOFS = 100_000
 _LIMITS: dict[type, str] = {PrecisionLimit: "float64_limit", MemoryLimit: "max_memory"}
-_SINGULAR = (
-    "the run has ended because its cells have reached the resolution of float64; the estimate is "
-    "largest near {}, where the solution may be too singular"
-)
 
 
 def adapt(problem: Problem, **options: Unpack[Options]) -> Iterator[Result]:
@@ -106,14 +103,15 @@ def _levels(run: Run, saved: Saved | None) -> Iterator[Result]:
 
 
 def _solve_level(run: Run, space: MeshSpace, guess: Array | None) -> Result:
-    system, first = run.assemble(space, guess)
+    system, u = run.assemble(space, guess)
     estimator, test = run.estimator(system), run.stopping_test(system)
-    for u, update in run.solver_steps(system, first, lambda v: test.tolerance(estimator(v))):
-        if test.may_pass(update):
-            estimate = estimator(u)
-            if test.passes(u, estimate):
-                break
-    return run.result(system, u, estimate, test.left)
+    steps = run.solver_steps(system, u, lambda v: test.tolerance(estimator(v)))
+    for u, update in steps:
+        if test.may_pass(update) and test.passes(u, estimate := estimator(u)):
+            break
+    else:
+        run.warn(test.shortfall(estimate := estimator(u)))
+    return run.result(system, u, estimate, test.algebraic_error)
 
 
 def _centre_of_largest_indicator(result: Result) -> Iterable[float]:
@@ -133,7 +131,8 @@ def _guarded(run: Run, levels: Iterator[Result]) -> Iterator[Result]:
                 raise
             last.stop_reason = _LIMITS.get(type(limit), "out_of_memory")
             if isinstance(limit, PrecisionLimit):
-                run.warn(_SINGULAR.format(place(_centre_of_largest_indicator(last))))
+                where = place(_centre_of_largest_indicator(last))
+                run.warn(SINGULAR_SOLUTION.format(where=where))
                 last.warnings = tuple(run.warnings)
             return
         except SolverError as error:

@@ -66,7 +66,7 @@ class Certificate:
             return None
         with self._u._backend.active():
             (upper, rounding), caveats = self._upper_and_rounding, self._caveats
-            lower = max(self._lower() - rounding, 0.0)
+            lower = max(self._lower() - rounding - self.unseen, 0.0)
         if self.unseen:
             caveats += (_UNSEEN,)
         elif rounding > 0.5 * upper:

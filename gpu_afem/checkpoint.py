@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import contextlib
 import json
+import math
 import os
 import warnings
 import zipfile
@@ -35,7 +36,7 @@ class Lineage(NamedTuple):
     identity: dict[str, np.ndarray]  # as `identity.identify` gives it
     marks: tuple[np.ndarray, ...]  # of each earlier level, packed into bits
     state: dict[str, float]  # the solver's
-    left: float | None = None  # the algebraic error at most, as the stopping test found
+    algebraic_error: float | None = None  # at most, as the stopping test found
 
 
 class Saved(NamedTuple):
@@ -54,6 +55,11 @@ class Saved(NamedTuple):
         settings = {"element": "lagrange"} | self.meta["settings"]  # early files name none
         state, left = self.meta["state"], self.meta.get("algebraic_error")
         return Lineage(settings, self.group("identity"), marks, state, left)
+
+
+def finite(number: float | None) -> float | None:
+    """For JSON, which has no infinity."""
+    return number if number is not None and math.isfinite(number) else None
 
 
 def save(result: Result, path: Path) -> None:
@@ -91,8 +97,9 @@ def save(result: Result, path: Path) -> None:
     meta = {
         **own, "version": __version__, "settings": lineage.settings, "state": lineage.state,
         "degree": result._degree, "energy": result.energy, "stop_reason": result.stop_reason,
-        "weighted_estimate": estimate.weighted, "relative_estimate": result.relative_estimate,
-        "warnings": result.warnings, "algebraic_error": lineage.left,
+        "weighted_estimate": finite(estimate.weighted), "warnings": result.warnings,
+        "relative_estimate": finite(result.relative_estimate),
+        "algebraic_error": finite(lineage.algebraic_error),
         "names": {prefix: list(group) for prefix, group in groups.items()},
     }  # fmt: skip
     arrays |= {f"{p}/{k}": a for p, group in groups.items() for k, a in enumerate(group.values())}

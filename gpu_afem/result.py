@@ -36,7 +36,7 @@ class Result:
     warnings     those that the run has given up to this level
 
     relative_estimate is η, in the units of the energy norm, over `energy`^½. It is None only for a
-    result that was loaded from a file without it.
+    result that was loaded from a file without a finite one.
     """
 
     mesh: Mesh

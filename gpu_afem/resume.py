@@ -70,12 +70,12 @@ def replay(run: Run, saved: Saved) -> tuple[MeshSpace, Result]:
         raise InputError("the checkpoint's marks do not lead to its mesh")
     if lineage.state:
         settings.solver.state = lineage.state  # type: ignore[attr-defined]
-    run.lineage = run.lineage._replace(left=lineage.left)
+    run.lineage = run.lineage._replace(algebraic_error=lineage.algebraic_error)
     run.history.restore(saved.group("history"), saved.group("iterations"))
     parts = {name: space.backend.to_device(part) for name, part in saved.group("parts").items()}
     u = space.backend.to_device(saved.arrays["u"])
     estimate = Estimate.of(parts, system, settings.weighted)
-    if saved.meta.get("relative_estimate") is not None:
+    if saved.meta.get("weighted_estimate") is not None:
         estimate = replace(estimate, weighted=saved.meta["weighted_estimate"])
     elif isinstance(settings.estimator, Residual):
         estimate = replace(estimate, weighted=run.estimator(system)(u).weighted)

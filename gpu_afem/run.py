@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import time
 import warnings
@@ -22,7 +23,7 @@ from gpu_afem.problem import Problem
 from gpu_afem.result import Result
 from gpu_afem.settings import Settings
 from gpu_afem.solvers.gmres import NOT_COERCIVE
-from gpu_afem.solvers.progress import Progress
+from gpu_afem.solvers.progress import MOST_STEPS, Progress
 from gpu_afem.spaces.space import MeshSpace
 from gpu_afem.stopping import ErrorTest, Expected, ResidualJudge, UpdateTest
 from gpu_afem.verdict import Findings, Verdict
@@ -69,7 +70,7 @@ class Run:
         return system, u
 
     def stopping_test(self, system: DiscreteSystem) -> UpdateTest:
-        settings, history, left = self.settings, self.history, self.lineage.left
+        settings, history, left = self.settings, self.history, self.lineage.algebraic_error
         estimates = history.last("estimate", math.inf), history.expected_estimate()
         expected = Expected(*estimates, self._units, math.inf if left is None else left)
         if settings.stopping == "update":
@@ -82,13 +83,13 @@ class Run:
     ) -> Iterator[tuple[Array, float]]:
         solver, progress = self.settings.solver, Progress(tolerance)
         self._steps, is_nested = progress.steps, getattr(solver, "nested", False)
-        for iterate, update in solver.steps(system, u, *[progress] * bool(is_nested)):
+        steps = solver.steps(system, u, *[progress] * bool(is_nested))
+        for iterate, update in itertools.islice(steps, MOST_STEPS):
             if not isinstance(update, float):
                 update = float(update)  # known on the host, so the device has caught up
             progress.outer_step(update)
             self.history.lap("solve")
             yield iterate, update
-        raise SolverError("the solver ran out of steps before it met the stopping test")
 
     def estimator(self, system: DiscreteSystem) -> Callable[[Array], Estimate]:
         indicate = self.settings.estimator.prepare(system)
@@ -105,7 +106,7 @@ class Run:
 
     def result(self, system: DiscreteSystem, u: Array, estimate: Estimate, left: float) -> Result:
         """Close the level, whose algebraic error is at most `left`."""
-        self.lineage = self.lineage._replace(left=left)
+        self.lineage = self.lineage._replace(algebraic_error=left)
         system.normalise(u)
         result = self.describe(system, u, estimate, len(self.history) + 1)
         recorded = {

@@ -176,6 +176,11 @@ class Settings:
         return getattr(self.estimator, "weighted", False)
 
     @property
+    def has_limit(self) -> bool:
+        """Whether the run ends even if it never meets a tolerance."""
+        return min(self.max_dofs, self.max_levels, self.max_seconds, self.max_memory) < math.inf
+
+    @property
     def guaranteed(self) -> bool:
         """Whether `tol` and `rtol` are meant for the upper bound."""
         return isinstance(self.estimator, estimators.Equilibrated)

@@ -8,15 +8,18 @@ from typing import NamedTuple
 from gpu_afem.assembly.protocol import DiscreteSystem
 from gpu_afem.backend import Array
 from gpu_afem.backend.vectors import dot, scalar
+from gpu_afem.cautions import SLOW_SOLVER
 from gpu_afem.errors import SolverError
 from gpu_afem.estimators.estimate import Estimate
 from gpu_afem.solvers.descent import Preconditioned
 from gpu_afem.solvers.progress import MOST_STEPS
 
 _EXHAUSTED = 1e-15  # of the largest update: further steps move only rounding errors
-_CHANGE_SHARE = {True: 0.4, False: 0.15}  # by whether the problem is tidy
-_JUMP_SHARE = 0.01
-_TELLING, _THIN_SHARE = 3.0, 0.7
+_CHANGE_SHARE = {True: 0.4, False: 0.15}
+"""Of the discretisation error that the change implies; by whether the problem `is_tidy`."""
+_THIN_SHARE = 0.7  # of that share, where it stands in for λη on thin cells
+_TELLING = 3.0  # a change of this many times the last algebraic error is mostly a real gain
+_JUMP_SHARE = 0.01  # of λ, where a jump in the Dirichlet data makes up most of η
 
 
 class Expected(NamedTuple):
@@ -25,7 +28,7 @@ class Expected(NamedTuple):
     last: float  # η of the level before
     estimate: float  # η of this level
     units: float = 1.0  # η in the units of the energy norm, over η
-    left: float = math.inf  # the algebraic error that the last level left, at most
+    algebraic_error: float = math.inf  # of the level before, at most
 
 
 class UpdateTest:
@@ -37,9 +40,10 @@ class UpdateTest:
     def __init__(self, lam: float, expected: Expected) -> None:
         self._lam, self._limit = lam, lam * expected.estimate
         self._largest, self._distance, self._steps = 0.0, math.inf, 0
+        self._smallest, self._given_lam = math.inf, lam
 
     @property
-    def left(self) -> float:
+    def algebraic_error(self) -> float:
         """What the test takes for the algebraic error of the last step."""
         return self._distance
 
@@ -48,9 +52,7 @@ class UpdateTest:
         self._steps += 1
         if not 0 <= update < math.inf:
             raise SolverError(f"the solver diverged: its update at step {self._steps} is {update}")
-        if self._steps > MOST_STEPS:
-            raise SolverError(f'the solver stalled after {MOST_STEPS} steps; try solver="direct"')
-        self._largest = max(update, self._largest)
+        self._largest, self._smallest = max(update, self._largest), min(update, self._smallest)
         self._distance = self._measure(update)
         if self._distance <= _EXHAUSTED * self._largest:
             self._distance = 0.0
@@ -62,6 +64,15 @@ class UpdateTest:
 
     def tolerance(self, estimate: Estimate) -> float:
         return self._lam * estimate.total
+
+    def shortfall(self, estimate: Estimate) -> str:
+        """For a solver that has taken its last step without passing: a warning if its updates have
+        become small, and else an error."""
+        if self._smallest <= self._given_lam * estimate.total:
+            return SLOW_SOLVER
+        if self._steps < MOST_STEPS:
+            raise SolverError("the solver ran out of steps before it met the stopping test")
+        raise SolverError(f'the solver stalled after {MOST_STEPS} steps; try solver="direct"')
 
     def _measure(self, update: float) -> float:
         return update
@@ -85,39 +96,43 @@ class ErrorTest(UpdateTest):
         self, system: DiscreteSystem, lam: float, strictness: float, expected: Expected,
         judge: ResidualJudge,
     ) -> None:  # fmt: skip
-        conditioning = system.conditioning
-        self._excess, self._left = math.sqrt(conditioning.largest_aspect), expected.left
+        conditioning, given = system.conditioning, lam
+        self._overestimate = math.sqrt(conditioning.largest_aspect)
+        if system.is_saddle:  # thin cells also weaken the inf-sup condition, which the steps miss
+            lam /= conditioning.largest_aspect
         if expected.last == math.inf:
             lam /= math.sqrt(conditioning.reaction_number)
-        if conditioning.has_jump:  # η is then mostly the jump's, which no refinement reduces
+        if conditioning.has_jump:
             lam *= _JUMP_SHARE
         super().__init__(lam * expected.units, expected)
-        self._lam, self._share = lam, strictness * _CHANGE_SHARE[conditioning.is_tidy]
+        self._lam, self._given_lam = lam, given
+        self._share = strictness * _CHANGE_SHARE[conditioning.is_tidy]
         self._system, self._judge, self._last = system, judge, expected.last
+        self._last_algebraic_error = expected.algebraic_error
         self._change, self._update, self._is_bounded = 0.0, math.inf, True
 
     def may_pass(self, update: float) -> bool:
-        return super().may_pass(update) and self._distance <= self._lowered(self._limit, 1.0)
+        return super().may_pass(update) and self._distance <= self._allowed(self._limit, 1.0)
 
     def passes(self, u: Array, estimate: Estimate) -> bool:
         self._limit = self._lam * estimate.weighted
-        limit = self._lowered(self._limit, estimate.total / (self._last or math.inf))
+        limit = self._allowed(self._limit, estimate.total / (self._last or math.inf))
         if 0 < self._distance <= limit and not self._is_bounded:
             return self._judge.error(self._system, u) <= limit
         return self._distance <= limit
 
     def tolerance(self, estimate: Estimate) -> float:
-        return self._lam * estimate.weighted / self._excess
+        return self._lam * estimate.weighted / self._overestimate
 
-    def _lowered(self, limit: float, rho: float) -> float:
-        """What is left of the limit λη, if η has fallen by the factor rho."""
+    def _allowed(self, limit: float, rho: float) -> float:
+        """The algebraic error that may remain, if λη is `limit` and η has fallen by rho."""
         if not 0 < self._last < math.inf:
-            return limit / self._excess
+            return limit / self._overestimate
         rho = min(rho, 0.8)
         by_change = self._share * self._change * rho / math.sqrt(1 - rho * rho)
-        if self._change > _TELLING * self._left:
-            return min(limit, by_change, max(limit / self._excess, by_change * _THIN_SHARE))
-        return min(limit / self._excess, by_change)
+        if self._change > _TELLING * self._last_algebraic_error:
+            return min(limit, by_change, max(limit / self._overestimate, by_change * _THIN_SHARE))
+        return min(limit / self._overestimate, by_change)
 
     def _measure(self, update: float) -> float:
         """Our solvers' steps bring a bound. For others, if the updates shrink by q, those still to

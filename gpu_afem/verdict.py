@@ -7,12 +7,13 @@ The run then goes on, and the marking refines where that part is large.
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from gpu_afem import estimators
+from gpu_afem import cautions, estimators
 from gpu_afem.backend import Array
 from gpu_afem.backend.vectors import scalar, total
 from gpu_afem.errors import place
@@ -23,6 +24,7 @@ from gpu_afem.methods.protocol import Solution
 from gpu_afem.settings import Settings
 
 _ROUNDING_MARGIN = 20
+_UNDERFLOW = 1e-150  # the squares of smaller indicators are lost
 _ZERO = 1e-5  # of the solution's norm: an estimate above this is not zero, whatever its cause
 _SIGNIFICANT = 0.3  # of the estimate
 _SATURATION = 1.5  # the squared error over the correction's, about
@@ -36,6 +38,7 @@ class Findings:
     """What the verdicts of one run pass on."""
 
     is_ample: bool | None = None  # the estimate was well above the error on a large level
+    has_missed_data: bool = False  # quadrature did so on some level
     dofs: int = 0  # of the level before
 
 
@@ -48,26 +51,33 @@ class Verdict:
     ) -> None:  # fmt: skip
         self._settings, self._system, self._u, self._solution = settings, system, u, solution
         self._norm, self._rounding = math.sqrt(abs(measures[0])), measures[1]
-        self._noise = _ROUNDING_MARGIN * self._rounding  # an estimate below it says nothing
-        self._is_constant = self._norm <= self._noise
+        self._noise = max(_ROUNDING_MARGIN * self._rounding, _UNDERFLOW)  # of an estimate
+        self._is_constant = self._norm <= self._noise and system.admits_constant(u)
         if self._is_constant:  # a Robin term magnifies the rounding of u
             self._noise *= 1 + system.conditioning.biot_number
         self._unseen: Unseen | None = None
+        self._is_mostly_unseen = False
+        self._jump_at: np.ndarray | None = None
         self.estimate, self.warnings, self._findings = estimate, list[str](), findings
         self._has_tolerance = max(settings.tol, settings.rtol) > 0
         if self._is_at_rounding():
             self._confirm_zero()
         self._check_by_correction()
         is_due = any(0 < findings.dofs < size <= system.dofs for size in _DATA_CHECKS)
+        if not findings.dofs:
+            self._check_robin_data()
         findings.dofs = system.dofs
-        may_end = limit or self._tolerance_met() or self._is_at_rounding()
-        if may_end or (is_due and self._has_tolerance):
-            self._check_data()
-        self.reason = (
-            self._tolerance_proved() or self._rounding_reason() or self._hopeless() or limit
-        )
+        is_claimed = bool(self._tolerance_met() or self._is_at_rounding())
+        if is_claimed or (is_due and self._has_tolerance):
+            self._check_data(steers=True)
+        elif limit:  # the estimate is left as it is, so that a resumed run equals an unbroken one
+            self._check_data(steers=False)
+        hopeless = self._hopeless() if is_claimed or not settings.has_limit else None
+        self.reason = self._tolerance_proved() or self._rounding_reason() or hopeless or limit
         if self.reason:
-            self._warn()
+            self.warnings += self._cautions()
+        if self.reason and findings.has_missed_data and system.anchor is not None:
+            settings.method.check(system)  # the initial mesh may have hidden an imbalance
 
     @property
     def relative_estimate(self) -> float:
@@ -75,6 +85,12 @@ class Verdict:
         if self._is_constant and self.reason == "zero_estimate":
             return 0.0
         return self.estimate.weighted / self._norm if self._norm else math.inf
+
+    @property
+    def _wanted(self) -> float:
+        """The tolerance, in the units of the energy norm."""
+        units = self.estimate.weighted / self.estimate.total if self.estimate.total else 1.0
+        return max(self._settings.tol * units, self._settings.rtol * self._norm)
 
     def _tolerance_met(self) -> str | None:
         if self.estimate.total <= self._settings.tol:
@@ -99,9 +115,7 @@ class Verdict:
         """A large constant in u can leave too few digits for the rest of it."""
         if not self._is_at_rounding():
             return None
-        equation = self._system.equation
-        is_driven = equation.reaction is None and equation.source is not None
-        if (self._is_constant and not is_driven) or self.estimate.weighted <= _ZERO * self._norm:
+        if self._is_constant or self.estimate.weighted <= _ZERO * self._norm:
             return "zero_estimate"
         return "float64_limit" if self.estimate.weighted <= self._rounding else None
 
@@ -111,7 +125,7 @@ class Verdict:
             indicate = estimators.Residual(weighted=True).prepare(self._system)
             residual = Estimate.of(indicate(self._u), self._system)
             if residual.total > self._noise:
-                self._add("residual", residual.squares())
+                self._add("full_residual", residual.squares())
 
     def _check_by_correction(self) -> None:
         """On thin cells, or without its oscillation, an estimator can fall far below the error.
@@ -128,24 +142,40 @@ class Verdict:
             return
         if "correction" in self.estimate.parts or self._is_at_rounding():
             return
-        is_large = system.dofs * (1 + 1 / method.degree) ** system.mesh.dimension > _LARGE
+        sizes = [system.dofs * (1 + k / method.degree) ** system.mesh.dimension for k in (1, 2)]
+        is_large = sizes[0] > _LARGE
+        by = 2 if sizes[1] <= _LARGE and method.degree <= 4 else 1  # symmetry can hide one degree
         is_first = is_large and self._findings.is_ample is None and self._has_tolerance
         raised = getattr(method, "raised", None)
         if raised and (is_first or (is_met and not self._findings.is_ample)):
-            squares = _SATURATION * correction_energies(*raised(system, self._u))
+            squares = _SATURATION * correction_energies(*raised(system, self._u, by))
             size = math.sqrt(scalar(system.backend, total(system.backend, squares)))
             if is_large:
                 self._findings.is_ample = self.estimate.weighted > 2 * size
             if is_met and size > self.estimate.weighted:
                 self._add("correction", squares)
 
-    def _check_data(self) -> None:
+    def _check_data(self, steers: bool) -> None:
         least = max(_SIGNIFICANT * self.estimate.weighted, self._noise)
         found = unseen_data(self._system, self._solution.fields["u"], self._norm**2, least / 30)
+        self._jump_at = found.jump_at if found else None
         if found and (size := math.sqrt(found.squares.sum())) > least:
-            self._unseen = found
+            self._unseen, self._is_mostly_unseen = found, size > self.estimate.weighted
+            self._findings.has_missed_data = True
             self._solution.allow_for(size)
-            self._add("unresolved", self._system.backend.to_device(found.squares))
+            if steers:
+                self._add("unresolved", self._system.backend.to_device(found.squares))
+
+    def _check_robin_data(self) -> None:
+        """The flux g − alpha u is a difference, of huge terms if alpha is huge and u is not 0."""
+        system, grid = self._system, self._system.mesh._grid
+        if system.conditioning.biot_number < 1e6 or self._is_constant:
+            return
+        parts = [part for part in system.boundary if part.condition.alpha is not None]
+        gross = sum(float(abs(part.weights * part.values).sum()) for part in parts)
+        conductance = system.stiffness * np.ptp(grid.points, axis=0).max() ** (grid.dimension - 2)
+        if math.ulp(gross) > 0.005 * self._norm * math.sqrt(conductance) > 0:
+            self.warnings.append(cautions.HUGE_ROBIN_TERM)
 
     def _add(self, name: str, squares: Array) -> None:
         if name not in self.estimate.parts:  # a resumed level may have it already
@@ -156,44 +186,29 @@ class Verdict:
         """Data that are singular along a line or surface, and hardly better on halved cells."""
         if self._unseen is None or not self._unseen.rate > 0:
             return None
-        squares, settings, estimate = self._unseen.squares, self._settings, self.estimate
-        wanted = max(settings.tol * estimate.weighted / estimate.total, settings.rtol * self._norm)
+        squares = self._unseen.squares
         reachable = math.sqrt(squares.sum()) * min(self._unseen.rate, 1) ** _HOPELESS_HALVINGS
         is_spread = np.count_nonzero(squares > 0.01 * squares.max()) >= _HOPELESS_CELLS
-        return "unresolved_data" if is_spread and reachable > wanted > 0 else None
+        return "unresolved_data" if is_spread and reachable > self._wanted > 0 else None
 
-    def _warn(self) -> None:
-        settings, estimate, relative = self._settings, self.estimate, self.relative_estimate
-        if self._unseen and self.reason not in ("tol", "rtol"):
-            squares, name, where, _ = self._unseen
-            if self.reason == "unresolved_data":
-                self.warnings.append(
-                    f"{name} is too singular near {place(where)} for quadrature on any mesh, so "
-                    "the tolerance cannot be met; smooth it, or give a source as flux_source"
-                )
-            elif squares.sum() > 0.5 * estimate.weighted**2:
-                self.warnings.append(
-                    f"the mesh does not resolve {name} near {place(where)}, and most of the error "
-                    "comes from that; a run that goes on until rtol is met refines there"
-                )
-        if self.reason == "float64_limit":
-            self.warnings.append(
-                f"rounding in float64 keeps the estimate at {relative:.1e} of the solution, since "
-                "u is large beside its variation; subtract a constant from it, or hold it firmer"
+    def _cautions(self) -> Iterator[str]:
+        """For the level on which the run ends."""
+        reason, relative, unseen = self.reason, self.relative_estimate, self._unseen
+        if unseen and reason == "unresolved_data":
+            yield cautions.SINGULAR_DATA.format(name=unseen.name, where=place(unseen.where))
+        elif unseen and self._is_mostly_unseen and reason not in ("tol", "rtol"):
+            yield cautions.UNRESOLVED_DATA.format(name=unseen.name, where=place(unseen.where))
+        if self._jump_at is not None:
+            yield cautions.JUMP_IN_A_CELL.format(where=place(self._jump_at))
+        if reason == "float64_limit":
+            yield cautions.LARGE_CONSTANT.format(relative=relative)
+        cells = self._system.conditioning
+        is_below_rounding = cells.has_layers and self._wanted < 0.1 * cells.rounding * self._norm
+        if reason in ("tol", "rtol") and is_below_rounding:
+            yield cautions.BELOW_ROUNDING.format(
+                aspect=cells.largest_aspect, rounding=cells.rounding
             )
-        conditioning = self._system.conditioning
-        is_below = conditioning.has_layers and 0 < relative < 0.1 * conditioning.rounding
-        if self.reason in ("tol", "rtol") and is_below:
-            self.warnings.append(
-                f"the tolerance is met, but on cells with aspect ratios up to "
-                f"{conditioning.largest_aspect:.0e}, anisotropy included, rounding in float64 can "
-                f"cause a relative error of {conditioning.rounding:.0e}, which the estimate misses"
-            )
-        is_small = estimate.weighted > 10 * estimate.total or (
-            self._system.stiffness < 0.01 and settings.tol > self._norm
-        )
-        if self.reason == "tol" and is_small and relative > 0.05 and not self._is_constant:
-            self.warnings.append(
-                f"tol is met, but the estimate is {relative:.0%} of the solution: the units of tol "
-                "depend on the diffusion, which is small; use rtol"
-            )
+        if reason == "tol" and relative > 0.05 and not self._is_constant:
+            is_unweighted = self.estimate.weighted > 10 * self.estimate.total
+            if is_unweighted or self._settings.tol > 3 * self._norm:
+                yield cautions.SMALL_UNITS.format(relative=relative)

@@ -1,5 +1,7 @@
 """The solver's stopping test, and the checks of a claim that a run is done."""
 
+import itertools
+
 import numpy as np
 import pytest
 from support import Spy, product_mesh
@@ -138,3 +140,60 @@ def test_each_step_of_pcg_bounds_the_error_that_it_leaves(degree):
         bounds = np.array([update.error for update in updates])
         assert (errors[1:] <= bounds[:-1]).all()
         assert np.median(bounds / errors) < 10
+
+
+def test_a_solver_that_ends_too_soon_gets_a_warning_if_its_updates_are_small():
+    class Brief(Richardson):
+        def steps(self, system, u):
+            return itertools.islice(super().steps(system, u), 3)
+
+    with pytest.warns(UserWarning, match="could not make the algebraic error small"):
+        assert afem.solve(gallery.lshape(), solver=Brief(), max_levels=4).warnings
+    with pytest.raises(afem.SolverError, match="ran out of steps"):
+        afem.solve(gallery.lshape(), solver=Brief(), lam=1e-6, max_levels=4)
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        {"reaction": 1e-12, "source": "x", "neumann": 0},
+        {"robin": {"left": (1e-14, 0)}, "neumann": {"right": "y"}},
+        {"dirichlet": {"left": 1e14}, "neumann": {"right": "y"}},
+    ],
+)
+def test_a_variation_that_is_lost_in_a_huge_constant_is_no_zero_estimate(data):
+    problem = afem.Problem(product_mesh([1, 1], [2, 2]), **data)
+    with pytest.warns(UserWarning, match="rounding in float64"):
+        assert afem.solve(problem, rtol=1e-4).stop_reason == "float64_limit"
+
+
+def test_water_at_rest_has_a_zero_estimate():
+    problem = afem.FlowProblem(product_mesh([1, 1], [2, 2]), viscosity=1e-3, source=[0, -9810])
+    assert afem.solve(problem, rtol=0.01, max_levels=3).stop_reason == "zero_estimate"
+
+
+def test_a_source_that_is_periodic_on_thin_cells_does_not_hide_the_error():
+    """u = cos(2πx) / 4π², and by symmetry the quadratic correction vanishes on the first mesh."""
+    problem = afem.Problem(product_mesh([1, 1e-5], [2, 1]), source="cos(2 * pi * x)", neumann=0)
+    assert (1 - afem.solve(problem, rtol=0.1).energy * 8e5 * np.pi**2) ** 0.5 <= 0.1
+
+
+def test_poiseuille_flow_in_a_hairline_channel():
+    mesh, ends = product_mesh([1, 1e-5], [4, 2]), {"left": [10, 0], "right": [0, 0]}
+    result = afem.solve(
+        afem.FlowProblem(mesh, viscosity=1e-3, outflow=ends), rtol=0.01, max_levels=3
+    )
+    assert result.stop_reason == "rtol"
+    assert result.u.through("right") == pytest.approx(10 * 1e-15 / 12e-3, rel=1e-4, abs=0)
+
+
+@pytest.mark.parametrize("boxes", [False, True])
+def test_a_robin_term_that_rounding_spoils_gets_a_warning(backend, boxes):
+    def solve(alpha, outside):
+        mesh, robin = product_mesh([1, 1], [2, 2], boxes), {"right": (alpha, alpha * outside)}
+        problem = afem.Problem(mesh, diffusion=0.04, source=1, robin=robin)
+        return afem.solve(problem, max_levels=1, backend=backend)
+
+    with pytest.warns(UserWarning, match="give a Dirichlet condition"):
+        solve(1e13, 293)
+    assert solve(1e8, 293).warnings == solve(1e13, 0).warnings == ()

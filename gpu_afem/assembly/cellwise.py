@@ -56,6 +56,9 @@ class CellwiseSystem:
     def start(self, u: Array) -> None:
         """Nothing, if no constant can be added to the solution."""
 
+    def admits_constant(self, u: Array) -> bool:
+        return True
+
     def balance(self, r: Array) -> None:
         """Nothing, if the matrix is regular."""
 

@@ -102,7 +102,8 @@ class FlowSystem(CellwiseSystem):
         squares = dot(self.backend, mean_functional(self.space.pressure) * pressure, pressure)
         viscosity, volume = self.data.diffusion, total(self.backend, self.space.pressure.volumes)
         size = math.sqrt(abs(scalar(self.backend, squares * volume)))  # about ‖p‖
-        return sum(energies), math.hypot(*noises) + math.ulp(size) / math.sqrt(viscosity.least)
+        noise = math.ulp(1.0) * self.space.element.degree**2 * size / math.sqrt(viscosity.least)
+        return sum(energies), math.hypot(*noises) + noise
 
     def state(self, u: Array) -> tuple[Array, Array]:
         velocity, pressure = self.space.split(u)

@@ -84,6 +84,16 @@ class Operator:
         elif (hold := scalar(backend, dot(backend, self.apply(ones), ones))) > 0:
             u[:count] = dot(backend, self.load, ones) / hold
 
+    def fits_constant(self, u: Array, count: int) -> bool:
+        """Whether the mean of those `count` coefficients, as a function, solves the equations."""
+        backend, constant = self.backend, self.backend.xp.zeros(len(u))
+        constant[:count] = 1.0
+        constant *= dot(backend, u, constant) / count
+        misfit, load = (
+            scalar(backend, dot(backend, v, v)) for v in (self.residual(constant), self.load)
+        )
+        return misfit <= 1e-16 * load
+
     def host_matrix(self) -> Any:
         """The assembled matrix over all nodes, in SciPy's compressed rows."""
         factors, reference, places, stored = map(self.backend.to_host, self.matrices.arguments)

@@ -65,6 +65,9 @@ class DiscreteSystem(Protocol):
     def start(self, u: Array) -> None:
         """Turn zero with its fixed values into a first guess that shifts with the solution."""
 
+    def admits_constant(self, u: Array) -> bool:
+        """For a u whose energy is at rounding level: whether the data agree that it has none."""
+
     def balance(self, r: Array) -> None:
         """Undo the rounding that has pushed r out of the range of a singular matrix."""
 

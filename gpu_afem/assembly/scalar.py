@@ -69,6 +69,9 @@ class ScalarSystem(StoredSystem):
         if self.anchor is None and not self.has_negative_term:
             self.fill_with_constant(u, self._constants)
 
+    def admits_constant(self, u: Array) -> bool:
+        return self.fits_constant(u, self._constants)
+
     def cell_stiffness(self) -> Array:
         return self.data.largest(self.data.diffusion)
 

@@ -121,6 +121,9 @@ class System(Operator):
         if not (self.floating or self.has_negative_term):
             self.fill_with_constant(u, self.space.vertex_count)
 
+    def admits_constant(self, u: Array) -> bool:
+        return self.fits_constant(u, self.space.vertex_count)
+
     def balance(self, r: Array) -> None:
         if self.floating:
             vertices = r[: self.space.vertex_count]

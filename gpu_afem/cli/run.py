@@ -10,7 +10,7 @@ from typer import Argument, Exit, Option
 from gpu_afem import gallery
 from gpu_afem.adapt import adapt, with_a_stop
 from gpu_afem.backend import select_backend
-from gpu_afem.checkpoint import Checkpoint
+from gpu_afem.checkpoint import Checkpoint, finite
 from gpu_afem.cli.report import Report
 from gpu_afem.errors import InputError, SolverError, place, unknown_name
 from gpu_afem.io import read_case, read_mesh
@@ -140,9 +140,10 @@ def _finish(result: Result, case: Case, out: Path | None, report: Report, certif
     more: dict[str, Any] = values
     if certify and "flux" in result._estimate.parts:
         report.bounds(result)
-        bounds = result.bounds and [b if b < np.inf else None for b in result.bounds]
+        bounds = result.bounds and list(map(finite, result.bounds))
         more |= {"bounds": bounds, "caveats": getattr(result.bounds, "caveats", ())}
     if out is not None:
+        more["warnings"] = list(dict.fromkeys((*report.warnings, *result.warnings)))
         with replacing(out / _SUMMARY) as draft:
-            write_summary(result, draft, **more, warnings=report.warnings)
+            write_summary(result, draft, **more)
         report.say(f"wrote {', '.join((*_FILES, _SUMMARY, _CHECKPOINT))} in {out}")

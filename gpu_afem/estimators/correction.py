@@ -1,4 +1,4 @@
-"""The correction of degree p + 1 to an iterate. Its energy norm is below the error, and near it.
+"""A correction of higher degree to an iterate. Its energy norm is below the error, and near it.
 
 Unlike an estimator with weights for the cell size, it needs no regular cells for that.
 """
@@ -16,7 +16,7 @@ _STEPS = 3
 
 
 def correction_energies(higher: Any, v: Array) -> Array:
-    """(cells,): the correction's squared norms, for a system of degree p + 1 and v in it."""
+    """(cells,): the correction's squared norms, for a system of higher degree and v in it."""
     form, delta = higher.part("definite"), higher.backend.xp.zeros(len(v))
     steps = descend(form, Preconditioner().cycle(form), higher.residual(v), delta, memory=1.0)
     for _ in itertools.islice(steps, _STEPS):

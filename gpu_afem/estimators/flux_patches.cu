@@ -83,7 +83,7 @@ template <int D, int N, int U, int F, int T> struct Patch {
 template <int D, int N, int U, int F, int T, int RUN>
 KERNEL solve_flux_patches(Index run, int total, In<int> vertices, In<Index> offsets,
                           In<int> starts, In<int> stars, In<int> cells, In<int> twins,
-                          In<bool> is_closed, In<bool> is_open, In<double> volumes, In<int> ranks,
+                          In<bool> is_closed, In<bool> is_open, In<double> shares, In<int> ranks,
                           In<double> masses, In<double> outflows, In<double> metrics,
                           In<double> prescribed, Scratch<double> work, Out<double> pieces) {
   constexpr int W = D + 1, K = D * W / 2;
@@ -137,10 +137,10 @@ KERNEL solve_flux_patches(Index run, int total, In<int> vertices, In<Index> offs
         const double tie = patch.closed && s == 0 ? 1 : LEAK;
         a[multiplier * n - multiplier * (multiplier - 1) / 2][lane] = -tie / largest;
         b[multiplier][lane] = outflow;
-        surplus += outflow, volume += volumes[cell];
+        surplus += outflow, volume += shares[cell];
       }
       for (int s = 0; s < patch.size * patch.closed; ++s)
-        b[patch.first_multiplier() + s][lane] -= surplus / volume * volumes[patch.star[s] / N];
+        b[patch.first_multiplier() + s][lane] -= surplus / volume * shares[patch.star[s] / N];
     }
 
     solve_packed(n, a, b);

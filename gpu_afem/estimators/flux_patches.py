@@ -85,7 +85,7 @@ class FluxPatches:
 @heavy_kernel(grain=2)
 def solve_flux_patches(
     count: int, total: int, vertices: Array, offsets: Array, starts: Array, stars: Array,
-    cells: Array, twins: Array, is_closed: Array, is_open: Array, volumes: Array, ranks: Array,
+    cells: Array, twins: Array, is_closed: Array, is_open: Array, shares: Array, ranks: Array,
     masses: Array, outflows: Array, metrics: Array, prescribed: Array, work: Array, pieces: Array,
     *, D: int, N: int, U: int, F: int, **_: int,
 ) -> None:  # fmt: skip
@@ -151,8 +151,8 @@ def solve_flux_patches(
             )
             load = pieces[piece, :U] - (mass @ known[..., None])[..., 0]
             net = pieces[piece, U] - known @ leaving
-            surplus = net.sum(axis=1) * closed / volumes[cell].sum(axis=1)
-            net -= surplus[:, None] * volumes[cell]
+            surplus = net.sum(axis=1) * closed / shares[cell].sum(axis=1)
+            net -= surplus[:, None] * shares[cell]
             b = np.concatenate([gather @ load.reshape(len(cell), -1, 1), net[..., None]], axis=1)
             x = scale * np.linalg.solve(scale * a * scale.transpose(0, 2, 1), scale * b)
             pieces[piece, :U] = known + (spread @ x[:, None, :n])[..., 0]

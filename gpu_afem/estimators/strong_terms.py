@@ -15,16 +15,19 @@ Either choice gives a guaranteed bound, by the inequality of Cauchy and Schwarz 
 from __future__ import annotations
 
 import copy
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from gpu_afem.assembly.boundary import BoundaryPart
+from gpu_afem.assembly.cells import assumed_degree
 from gpu_afem.assembly.sampling import Samples, Varies
 from gpu_afem.assembly.system import System
 from gpu_afem.backend import Array
 from gpu_afem.backend.vectors import Scatter
+from gpu_afem.coefficients import Coefficient, Field
 from gpu_afem.estimators.boundary_terms import wanted_flux
 from gpu_afem.estimators.equilibration import Equilibration
 from gpu_afem.estimators.strong_form import cell_terms
@@ -32,9 +35,8 @@ from gpu_afem.mesh.grid import facet_corners
 from gpu_afem.spaces.raviart_thomas import RaviartThomas
 from gpu_afem.spaces.reference import order_code, quadrature
 
-_STRONG = (
-    3.9  # times the degree: the value of h (c / A)^½ or of alpha h / A from which a term is strong
-)
+_STRONG = 3.9
+"""Times the degree: the value of h (c / A)^½ or of alpha h / A from which a term is strong."""
 
 
 class Terms(NamedTuple):
@@ -53,7 +55,9 @@ class RobustEquilibration:
         data, weights = system.data_exact_to(2 * order + 2), space.volumes
         threshold = _STRONG * space.element.degree
         if system.definite and data.reaction.varies:
-            least = data.reaction.values.min(axis=(1, 2))
+            assert system.equation.reaction is not None
+            freedom = _freedom(system.equation.reaction, space.grid.dimension)
+            least = _least(data.reaction.values[:, :, 0], data.tables.weights, freedom)
             sizes = space.volumes ** (2 / space.grid.dimension)
             if (is_strong := least * sizes > threshold**2 * data.stiffness).any():
                 self._is_strong = 1.0 * is_strong
@@ -65,10 +69,12 @@ class RobustEquilibration:
             if system.definite and part.condition.alpha is not None:
                 cells = backend.to_device(part.cells)
                 heights = space.grid.dimension * space.volumes[cells] / part.areas[:, 0]
-                is_strong = part.alpha[0].min(axis=1) * heights > threshold * data.stiffness[cells]
+                freedom = _freedom(part.condition.alpha, space.grid.dimension - 1)
+                least = _least(part.alpha[0], backend.to_device(part.rule.weights), freedom)
+                is_strong = least * heights > threshold * data.stiffness[cells]
                 if is_strong.any():
                     is_free[part.numbers] = backend.to_host(is_strong)
-                    robin.append((part, is_strong))
+                    robin.append((part, is_strong / xp.where(is_strong, least, 1.0)))
         self._equilibrate = Equilibration(system, order, data, is_free, weights)
         self._robin = [_robin_term(*pair, self._equilibrate.element) for pair in robin]
 
@@ -93,10 +99,31 @@ class RobustEquilibration:
         return Terms(flux, oscillation, {"reaction": squares}, defects)
 
 
+def _freedom(data: Coefficient | Field, dimension: int) -> int:
+    """The dimension of the polynomials of its degree."""
+    return math.comb(assumed_degree(data, 2) + dimension, dimension)
+
+
+def _least(values: Array, weights: Array, freedom: int) -> Array:
+    """(simplices,): a lower bound for a polynomial, from its values at the points of a rule that
+    integrates its square. The least of those values would not be one.
+
+    On a simplex it differs from its mean by at most `freedom` times its standard deviation, since
+    the reproducing kernel of these polynomials is at most `freedom`², which it is at the vertices.
+    """
+    if values.shape[1] == 1:
+        return values[:, 0]
+    means = values @ weights
+    return means - freedom * ((values - means[:, None]) ** 2 @ weights) ** 0.5
+
+
 def _robin_term(
-    part: BoundaryPart, is_strong: Array, element: RaviartThomas
+    part: BoundaryPart, softness: Array, element: RaviartThomas
 ) -> Callable[[Array, Array, Array], None]:
-    """(u, σ's coefficients, the cells' squares): add the terms of the part's strong facets."""
+    """(u, σ's coefficients, the cells' squares): add the terms of the part's facets.
+
+    `softness` is 1 / min alpha on the strong ones, and 0 on the others.
+    """
     backend, d = part.space.backend, element.dimension
     rule, sides = quadrature(d - 1, 2 * max(part.degree, element.degree)), part.slots % (d + 1)
     codes = order_code(part.space.grid.cells[part.cells[:, None], facet_corners(d)[sides]])
@@ -104,7 +131,7 @@ def _robin_term(
     width = element.unknowns + element.modes
     places = backend.to_device(part.cells[:, None].astype(np.int64) * width + nodes)
     basis, weights = map(backend.to_device, (element.tabulate_facet(rule.points).T, rule.weights))
-    scale = is_strong * part.areas[:, 0] / backend.xp.where(is_strong, part.alpha[0].min(axis=1), 1)
+    scale = softness * part.areas[:, 0]
     wanted, scatter = wanted_flux(part, rule), Scatter(backend, part.cells)
 
     def add(u: Array, kept: Array, squares: Array) -> None:

@@ -23,6 +23,7 @@ from gpu_afem.spaces.shapes import Box, Shape
 _FOLLOWED_SAMPLES = 1 << 15  # at each depth
 _DEEPEST = 26
 _RATE_DEPTHS = 8
+_JUMP_DEPTH = 4  # a steep but smooth function has no large step after so many halvings
 
 
 class Integrand(NamedTuple):
@@ -35,12 +36,14 @@ class Integrand(NamedTuple):
     measures: np.ndarray  # (cells,)
     factors: np.ndarray  # (cells,)
     power: int
+    jump: float = np.inf  # a jump of this size is looked for, however little it seems to matter
 
 
 class Missed(NamedTuple):
     squares: np.ndarray  # (cells,): the squared errors
     integrals: np.ndarray  # (cells, components): what the rule misses of the integral
     rate: float  # by which halving reduces the defects, if they have not died out; else 0
+    jump_at: np.ndarray | None  # a point inside a cell where the function has such a jump
 
 
 class _Pieces(NamedTuple):
@@ -74,11 +77,15 @@ def search(f: Integrand, negligible: float, dense_samples: int) -> Missed:
     )
     squares, integrals, rates = np.zeros(count), np.zeros((count, pieces.means.shape[1])), []
     tiny = 2.0**-40 * np.abs(f.corners[cells]).max() / f.measures[cells].max() ** (1 / k)
+    jump_at = None
     for depth in range(int(min(_DEEPEST, max(-np.log2(tiny), 1)))):
         cells = np.repeat(pieces.cells, 2**k)
         corners = (children @ pieces.corners[:, None]).reshape(len(cells), *f.corners.shape[1:])
         means = _means(f, cells, corners)
         defects = means.reshape(-1, 2**k, means.shape[1]).mean(axis=1) - pieces.means
+        steps = np.ptp(means.reshape(-1, 2**k, means.shape[1]), axis=1).max(axis=1)
+        if depth >= _JUMP_DEPTH and steps.max() > f.jump:
+            jump_at = pieces.corners[steps.argmax()].mean(axis=0)
         shrink, sizes = 2.0 ** (-depth * (k + f.power)), np.linalg.norm(defects, axis=1)
         errors, measures = (
             shrink * scales[pieces.cells] * sizes**2,
@@ -93,19 +100,24 @@ def search(f: Integrand, negligible: float, dense_samples: int) -> Missed:
             continue
 
         # Siblings are followed together, so that their defects compare with their parent's.
-        chosen, dense, hidden = _largest(errors, followed >> k + (room is not None) or 1), 0, 0.0
+        # Where intervals work, they choose the other half of the pieces.
+        dense, hidden, may_jump = 0, 0.0, steps.max() > f.jump
+        families = followed // 2**k // (1 if room is None else 2)
+        chosen = _largest(errors, max(families, 1))
         chosen = (chosen[:, None] * 2**k + np.arange(2**k)).ravel()
         if room is not None and (found := _room(f, cells, corners)) is not None:
+            may_jump |= found.max() > f.jump**2
             found *= shrink * scales[cells]
             chosen, hidden = np.union1d(chosen, _largest(found, followed // 2)), found.sum()
         is_rising = depth < 2 or (
             rates and rates[-1] > 0.8 and sizes.max() > 1e-9 * np.abs(means).max()
         )
-        if errors.sum() + hidden <= negligible and (room is not None or not is_rising):
-            return Missed(squares, integrals, 0.0)
+        is_small = errors.sum() + hidden <= negligible and (room is not None or not is_rising)
+        if is_small and (jump_at is not None or not may_jump):
+            return Missed(squares, integrals, 0.0, jump_at)
         pieces = pieces.take(chosen)
     rate = np.prod(rates[-_RATE_DEPTHS:]) ** (1 / _RATE_DEPTHS) if len(rates) > _RATE_DEPTHS else 0
-    return Missed(squares, integrals, float(rate))
+    return Missed(squares, integrals, float(rate), jump_at)
 
 
 def _largest(values: np.ndarray, count: int) -> np.ndarray:

@@ -7,6 +7,7 @@ dual norm, a coefficient's by the solution's mean energy, and Dirichlet data's b
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -19,10 +20,13 @@ from gpu_afem.coefficients import Coefficient, Field
 from gpu_afem.estimators.subdivision import Integrand, search
 from gpu_afem.mesh.grid import Grid
 from gpu_afem.mesh.topology import row_keys
+from gpu_afem.solvers.descent import descend
+from gpu_afem.solvers.preconditioner import Preconditioner
 from gpu_afem.spaces.shapes import shape_of
 
 _DENSE_SAMPLES = 1 << 19  # of the domain, for each function that intervals cannot pass through
 _GREEN = 0.1  # about the energy of a unit load that is spread over a unit cell
+_JUMP = math.log(100)  # of the diffusion's logarithm
 
 
 class Unseen(NamedTuple):
@@ -30,6 +34,7 @@ class Unseen(NamedTuple):
     name: str  # of the data that cause most of it
     where: np.ndarray  # a point near the most of it
     rate: float  # see `subdivision.Missed`
+    jump_at: np.ndarray | None  # a point inside a cell where the diffusion has a large jump
 
 
 class _Term(NamedTuple):
@@ -42,17 +47,50 @@ class _Term(NamedTuple):
 
 def unseen_data(system: Any, solution: Any, energy: float, negligible: float) -> Unseen | None:
     """For a level's system and its solution as a function. None if quadrature is exact."""
-    grid, largest = system.mesh._grid, None
-    squares = np.zeros(len(grid.cells))
+    grid, largest, jump_at = system.mesh._grid, None, None
+    squares, gain = np.zeros(len(grid.cells)), _gain(system)
     for term in _terms(system, solution, energy):
-        f = term.integrand
-        own, integrals, rate = search(f, negligible**2, int(term.share * _DENSE_SAMPLES))
+        f, travels = term.integrand, term.is_load and gain > 1
+        least = negligible**2 / (gain if travels else 1)
+        own, integrals, rate, found = search(f, least, int(term.share * _DENSE_SAMPLES))
+        jump_at = jump_at if found is None else found
+        if rate > 0.6:  # the defects beyond the deepest halving add up like a geometric series
+            integrals = integrals / (1 - min(rate, 0.9))
         if term.is_load:
-            own = own + _far_field(f, integrals / (1 - min(rate, 0.9)) ** (rate > 0.6), grid)
+            own = own + _far_field(f, integrals, grid)
+        if travels and gain * own.sum() > negligible**2 and integrals.shape[1] == 1:
+            loads = np.bincount(term.cells, integrals[:, 0], len(squares))
+            shares = np.abs(integrals[:, 0]) / (np.abs(integrals).sum() or 1.0)
+            own = np.maximum(own, _response(system, loads) * shares)
         squares += np.bincount(term.cells, own, len(squares))
         if largest is None or own.sum() > largest[0]:
             largest = own.sum(), term.name, f.corners[own.argmax()].mean(axis=0), rate
-    return None if largest is None else Unseen(squares, *largest[1:])
+    return None if largest is None else Unseen(squares, *largest[1:], jump_at)
+
+
+def _gain(system: Any) -> float:
+    """About the most by which a load's energy exceeds what the diffusion around it suggests, or 1
+    if that is little. It is large where the load must pass an insulator, or a weak Robin term."""
+    if system.equation.kind != "scalar":
+        return 1.0
+    conditioning = system.conditioning
+    gain = conditioning.contrast * conditioning.largest_aspect
+    if (image := system.matrices.constant.image) is not None and system.dofs == system.space.size:
+        grid, hats = system.mesh._grid, system.matrices.constant.hats
+        hold = abs(float(image[:, :hats].sum()))  # ∫c + ∫alpha
+        conductance = system.stiffness * np.ptp(grid.points, axis=0).max() ** (grid.dimension - 2)
+        gain += conductance / hold if hold else 0.0
+    return gain if gain > 10 else 1.0
+
+
+def _response(system: Any, loads: np.ndarray) -> float:
+    """The energy of the solution for a load of these sizes on the cells."""
+    backend, hats = system.backend, system.matrices.constant.hats
+    local = np.zeros(system.space.dofs.shape)
+    local[:, :hats] = loads[:, None] / hats
+    form, load = system.part("definite"), system.gather(backend.to_device(local))
+    steps = descend(form, Preconditioner().cycle(form), load, backend.xp.zeros(len(load)), 1.0)
+    return sum(step**2 for step in itertools.islice(steps, 3))
 
 
 def _far_field(f: Integrand, integrals: np.ndarray, grid: Grid) -> np.ndarray:
@@ -120,7 +158,9 @@ def _terms(system: Any, solution: Any, energy: float) -> Iterator[_Term]:
     ]
     for coefficient, values, factors, power in others:
         for [field], cells in _regions(grid, coefficient):
-            yield in_cells(field.name, cells, values(field), factors, power)
+            term = in_cells(field.name, cells, values(field), factors, power)
+            jump = _JUMP if coefficient is equation.diffusion else math.inf
+            yield term._replace(integrand=term.integrand._replace(jump=jump))
 
     which = equation.condition_at[grid.boundary_roots]
     for number, condition in enumerate(equation.conditions if grid.dimension > 1 else ()):

@@ -33,10 +33,11 @@ def load(path: str | os.PathLike[str]) -> Result:
     history, parts = saved.group("history"), saved.group("parts")
     summands = take_summands(parts)
     dofs, estimate, error = (history[column][-1].item() for column in ("dofs", "estimate", "error"))
+    weighted = saved.meta.get("weighted_estimate")
     return Result(
         Mesh._of(grid), dofs, saved.meta["energy"], None if math.isnan(error) else error,
         saved.meta["stop_reason"], saved.arrays["u"], Solution(_fields(saved, grid), None),
-        Estimate(parts, estimate, summands, saved.meta.get("weighted_estimate", math.nan)),
+        Estimate(parts, estimate, summands, math.nan if weighted is None else weighted),
         backend, saved.lineage, history, saved.group("iterations"),
         saved.meta.get("relative_estimate"), tuple(saved.meta.get("warnings", ())),
     )  # fmt: skip

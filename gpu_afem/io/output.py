@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from gpu_afem.checkpoint import save
+from gpu_afem.checkpoint import finite, save
 from gpu_afem.errors import InputError, unknown_name
 from gpu_afem.io.vtu import write_vtu
 from gpu_afem.result import Result
@@ -60,14 +60,13 @@ def check_folder(out: Path, names: Sequence[str], force: bool, flags: str = "--f
 
 def write_summary(result: Result, path: Path, **more: Any) -> None:
     packages = ("gpu-afem", "numpy", "scipy", "numba", "fenics-basix")
-    relative = result.relative_estimate
     summary = {
         "format": 1,
         **{
             name: getattr(result, name)
             for name in ("stop_reason", "dofs", "estimate", "error", "energy")
         },
-        "relative_estimate": None if math.isinf(relative or 0) else relative,
+        "relative_estimate": finite(result.relative_estimate),
         "warnings": result.warnings,
         **{name: result.history[name][-1].item() for name in ("level", "cells", "seconds")},
         "integral": np.asarray(result.u.integral()).tolist(),

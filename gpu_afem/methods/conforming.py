@@ -41,8 +41,8 @@ class Conforming:
         transfer = VertexTransfer.of(coarse, refinement)
         return transfer, prolong(coarse, fine, refinement, transfer, u)
 
-    def raised(self, system: System, u: Array) -> tuple[System, Array]:
-        space = Conforming(self.degree + 1).space(system.space.grid, system.backend)
+    def raised(self, system: System, u: Array, by: int = 1) -> tuple[System, Array]:
+        space = Conforming(self.degree + by).space(system.space.grid, system.backend)
         v = raise_degree(system.space.element, system.space.dofs, u, space)
         return System(system.equation, space, None), v
 

@@ -48,8 +48,8 @@ class Solution(NamedTuple):
 
 
 class Method(Protocol):
-    """One with conforming spaces of every degree also has `raised(system, u)`, which gives the
-    system of the next degree and u in its space."""
+    """One with conforming spaces of every degree also has `raised(system, u, by=1)`, which
+    gives the system of a higher degree and u in its space."""
 
     @property
     def name(self) -> str:

@@ -30,8 +30,8 @@ class TensorProduct(CellwiseMethod):
     def system(self, equation: Equation, space: TensorSpace, transfer: Any) -> TensorSystem:
         return TensorSystem(equation, space, transfer)
 
-    def raised(self, system: TensorSystem, u: Array) -> tuple[TensorSystem, Array]:
-        space = TensorProduct(self.degree + 1).space(system.space.grid, system.backend)
+    def raised(self, system: TensorSystem, u: Array, by: int = 1) -> tuple[TensorSystem, Array]:
+        space = TensorProduct(self.degree + by).space(system.space.grid, system.backend)
         return TensorSystem(system.equation, space, None), raise_tensor(system.space, space, u)
 
     def solution(self, system: TensorSystem, u: Array, estimator: object) -> Solution:

@@ -15,6 +15,7 @@ import numpy as np
 from gpu_afem.assembly.matrices import ElementMatrices
 from gpu_afem.backend import Array, heavy_kernel, kernel
 from gpu_afem.backend.vectors import ranges, row_products
+from gpu_afem.errors import SolverError
 from gpu_afem.solvers.assembled import assemble_matrix
 from gpu_afem.solvers.block_lists import Colour, list_blocks
 from gpu_afem.spaces.table import Table
@@ -93,6 +94,8 @@ def factorise_blocks(count: int, starts: Array, offsets: Array, packed: Array) -
         diagonal = band[-1].copy()
         band[-1] += _SHIFT * diagonal
         while failed := (found := lapack.dpbtrf(band))[1]:  # a pivot was lost in rounding
+            if not 0 < band[-1, failed - 1] < 100 * diagonal[failed - 1]:
+                raise SolverError('the matrix is not positive definite; try solver="direct"')
             band[-1, failed - 1] += diagonal[failed - 1]
         root, (above, column) = found[0], places
         packed[entries] = root[places] / root[-1, column - (len(band) - 1 - above)]

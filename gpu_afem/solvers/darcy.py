@@ -34,7 +34,9 @@ def darcy_equation(system: FlowSystem, multigrid: Cycle) -> Equation:
     rule = quadrature(grid.dimension, space.element.degree)
     means = backend.to_host(w)[space.dofs] @ (rule.weights @ space.element.tabulate(rule.points)[0])
     viscosity = backend.to_host(data.largest(data.diffusion))
-    drag = _NARROWEST * viscosity / volumes ** (2 / grid.dimension) + abs(data.reaction.most)
+    areas = grid.areas(np.arange(grid.twins.size)).reshape(grid.twins.shape).max(axis=1)
+    widths = np.minimum(volumes ** (1 / grid.dimension), grid.dimension * volumes / areas)
+    drag = _NARROWEST * viscosity / widths**2 + abs(data.reaction.most)
     flows, sizes = np.add.reduceat(
         [volumes * np.maximum(means, 1 / drag), volumes], grid.root_starts[:-1], axis=1
     )

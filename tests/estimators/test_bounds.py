@@ -202,3 +202,15 @@ def test_bounds_that_contradict_each_other_claim_nothing(monkeypatch):
     monkeypatch.setattr(Certificate, "_lower", lambda self: 10.0)
     with pytest.warns(UserWarning, match="contradict"):
         assert afem.solve(gallery.lshape(), max_levels=2).bounds == (0, np.inf)
+
+
+@pytest.mark.parametrize("d", [1, 2])
+def test_a_strong_term_that_vanishes_somewhere_does_not_spoil_the_upper_bound(backend, d):
+    """Its least value on a cell lies at no quadrature point. By the triangle inequality the error
+    is at least the difference of the norms of two solutions, less the error of the finer one."""
+    data = {"reaction": "1e12 * x^2", "neumann": 0} if d == 1 else {"robin": ("1e10 * x^2", 1)}
+    problem = afem.Problem(product_mesh([1] * d, [4] * d), source=2 - d, **data)
+    coarse = afem.solve(problem, max_levels=1, solver="direct", backend=backend)
+    fine = afem.solve(problem, degree=2, max_dofs=2000)
+    assert fine.energy**0.5 - coarse.energy**0.5 - fine.bounds[1] <= coarse.bounds[1]
+    assert fine.bounds[1] < 0.1 * fine.energy**0.5

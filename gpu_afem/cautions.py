@@ -1,0 +1,38 @@
+"""The warnings of a run whose answer cannot be trusted. Each names the cause, and a cure."""
+
+SINGULAR_SOLUTION = (
+    "the run has ended because its cells have reached the resolution of float64; the estimate is "
+    "largest near {where}, where the solution may be too singular"
+)
+SINGULAR_DATA = (
+    "{name} is too singular near {where} for quadrature on any mesh, so the tolerance cannot be "
+    "met; smooth it, or give a source as flux_source"
+)
+UNRESOLVED_DATA = (
+    "the mesh does not resolve {name} near {where}, and most of the error comes from that; a run "
+    "that goes on until rtol is met refines there"
+)
+JUMP_IN_A_CELL = (
+    "the diffusion jumps inside a cell near {where}, by a factor of 100 or more, so the error may "
+    "be far above the estimate; use a mesh that follows the jump, with a material on each side"
+)
+LARGE_CONSTANT = (
+    "rounding in float64 keeps the estimate at {relative:.1e} of the solution, since u is large "
+    "beside its variation; subtract a constant from u, or fix its value on a part of the boundary"
+)
+HUGE_ROBIN_TERM = (
+    "a Robin coefficient is so large that rounding in float64 spoils the flux through its "
+    "boundary, and the estimate there; give a Dirichlet condition instead"
+)
+BELOW_ROUNDING = (
+    "the tolerance is met, but on cells with aspect ratios up to {aspect:.0e}, anisotropy "
+    "included, rounding in float64 can cause an unseen relative error of {rounding:.0e}"
+)
+SMALL_UNITS = (
+    "tol is met, but the estimate is {relative:.0%} of the solution: tol depends on the units, and "
+    "the numbers of this problem are small; use rtol"
+)
+SLOW_SOLVER = (
+    "the solver's updates became small, but it could not make the algebraic error small, so the "
+    'solution may be far off; use solver="auto"'
+)
