@@ -1,7 +1,9 @@
 """Ill-conditioned problems, and the time that NGSolve's sparse Cholesky takes on our meshes."""
 
+import signal
 import time
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 import peers
@@ -84,28 +86,36 @@ def _product_mesh(axes: list[np.ndarray]) -> afem.Mesh:
     return afem.Mesh(points.reshape(-1, len(axes)), cells)
 
 
-def ngsolve_level(job: Job, level: afem.Result, degree: int) -> tuple[float, float]:
+def ngsolve_level(job: Job, level: afem.Result, degree: int, budget: float) -> tuple[float, float]:
     """NGSolve's seconds on the mesh of one level, and how far our vertex values are from its own,
     over the largest. It is not charged for its mesh. Where that has hanging nodes it gets our
-    matrix, and is charged only for the factorisation and the solve."""
+    matrix, and is charged only for the factorisation and the solve.
+
+    After `budget` seconds, an alarm ends the process.
+    """
     import ngsolve as ng
 
     ng.ngsglobals.msg_level = 0
     if level.mesh.dimension == 3:
         matrix, load, _, ours = level.linear_system()
-        seconds, theirs = _factorised(matrix, load)
+        solve = _from_matrix(matrix.tocoo(), load)
     else:
-        ours = level.u.vertex_values
-        seconds, theirs = _assembled_and_factorised(job, level.mesh, degree)
-    return seconds, np.abs(theirs[: len(ours)] - ours).max() / np.abs(ours).max()
+        ours, solve = level.u.vertex_values, _from_mesh(job, level.mesh, degree)
+    signal.setitimer(signal.ITIMER_REAL, max(budget, 1e-3))
+    start = time.perf_counter()
+    with ng.TaskManager():
+        solution = solve()
+    seconds = time.perf_counter() - start
+    signal.setitimer(signal.ITIMER_REAL, 0)
+    return seconds, np.abs(solution.FV().NumPy()[: len(ours)] - ours).max() / np.abs(ours).max()
 
 
-def _assembled_and_factorised(job: Job, ours: afem.Mesh, degree: int) -> tuple[float, np.ndarray]:
+def _from_mesh(job: Job, ours: afem.Mesh, degree: int) -> Callable[[], Any]:
     import ngsolve as ng
 
     mesh = peers.netgen_regions(ours.points, ours.materials, ours.boundaries)
-    start = time.perf_counter()
-    with ng.TaskManager():
+
+    def solve() -> Any:
         space = ng.H1(mesh, order=degree, dirichlet="|".join(job.fixed))
         u, v = space.TnT()
         form, load = ng.BilinearForm(space, symmetric=True), ng.LinearForm(space)
@@ -116,20 +126,15 @@ def _assembled_and_factorised(job: Job, ours: afem.Mesh, degree: int) -> tuple[f
             form += alpha * u * v * ng.ds(name)
             load += g * v * ng.ds(name)
         inverse = form.Assemble().mat.Inverse(space.FreeDofs(), inverse="sparsecholesky")
-        solution = (inverse * load.Assemble().vec).Evaluate()
-    return time.perf_counter() - start, np.array(solution.FV())
+        return (inverse * load.Assemble().vec).Evaluate()
+
+    return solve
 
 
-def _factorised(matrix: object, load: np.ndarray) -> tuple[float, np.ndarray]:
+def _from_matrix(ours: Any, load: np.ndarray) -> Callable[[], Any]:
     import ngsolve as ng
 
-    entries = matrix.tocoo()
-    theirs = ng.la.SparseMatrixd.CreateFromCOO(
-        entries.row, entries.col, entries.data, *entries.shape
-    )
-    vector = theirs.CreateColVector()
+    matrix = ng.la.SparseMatrixd.CreateFromCOO(ours.row, ours.col, ours.data, *ours.shape)
+    vector = matrix.CreateColVector()
     vector.FV().NumPy()[:] = load
-    start = time.perf_counter()
-    with ng.TaskManager():
-        solution = (theirs.Inverse(inverse="sparsecholesky") * vector).Evaluate()
-    return time.perf_counter() - start, np.array(solution.FV())
+    return lambda: (matrix.Inverse(inverse="sparsecholesky") * vector).Evaluate()

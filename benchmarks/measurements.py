@@ -128,13 +128,13 @@ def hard(backend, name, degree, size):
 
 def hard_for_ngsolve(backend, name, degree, size, budget):
     """Its seconds on the meshes of that run, and its distance from us on the last one that it
-    solves. It is stopped after the level on which it exceeds the budget."""
-    job, total = hard_problems.JOBS[name], 0.0
+    solves. An alarm ends the process when the budget is spent, and the last line counts."""
+    job, total, gap = hard_problems.JOBS[name], 0.0, None
     for level in afem.adapt(job.problem(), degree=degree, backend=backend, max_dofs=size):
-        seconds, gap = hard_problems.ngsolve_level(job, level, degree)
-        if (total := total + seconds) > budget:
-            break
-    return {"seconds": total, "dofs": level.dofs, "gap": gap}
+        print(json.dumps({"seconds": budget, "stopped": level.dofs, "gap": gap}), flush=True)
+        seconds, gap = hard_problems.ngsolve_level(job, level, degree, budget - total)
+        total += seconds
+    return {"seconds": total, "stopped": None, "gap": gap}
 
 
 def convection(degree, size):

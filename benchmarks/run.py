@@ -1,13 +1,14 @@
 """The benchmark: python benchmarks/run.py [--backend cupy] [--only SECTION …] [--out FOLDER]
 
 Writes report.md and time-to-error.png. Peers come from `pip install ".[peers]"`, and are left out
-if they are not installed. All of it takes about half an hour and 12 GB on two cores.
+if they are not installed. All of it takes about an hour and 12 GB on two cores.
 """
 
 import argparse
 import importlib.util
 import json
 import os
+import signal
 import subprocess
 import sys
 import tempfile
@@ -45,7 +46,10 @@ METHODS = [
 def measure(kind, *arguments):
     script = Path(__file__).with_name("measurements.py")
     command = [sys.executable, script, kind, json.dumps(arguments)]
-    return json.loads(subprocess.check_output(command, text=True).splitlines()[-1])
+    done = subprocess.run(command, stdout=subprocess.PIPE, text=True)
+    if done.returncode != -signal.SIGALRM:  # which ends a measurement that is over its budget
+        done.check_returncode()
+    return json.loads(done.stdout.splitlines()[-1])
 
 
 def table(header, rows):
@@ -161,9 +165,12 @@ def hard(options):
         ours, gigabytes = middle(runs, "seconds"), middle(runs, "bytes") / 1e9
         rows.append([name, degree, *sizes, f"{ours:.1f}", f"{gigabytes:.1f}"])
         if importlib.util.find_spec("ngsolve"):
-            peer = measure("hard_for_ngsolve", *job, 1.5 * ours if "hexahedra" in name else 1e9)
-            note = f", stopped at {peer['dofs']:,} unknowns" * (peer["dofs"] < runs[0]["dofs"])
-            rows[-1] += f"{peer['seconds']:.1f}{note}", f"{peer['gap']:.0e}"
+            peer = measure("hard_for_ngsolve", *job, 3 * ours)
+            seconds = f"{peer['seconds']:.0f}"
+            if peer["stopped"]:
+                seconds = f"over {seconds}; stopped at {peer['stopped']:,} unknowns"
+            rows[-1] += seconds, f"{peer['gap']:.0e}"
+        print(rows[-1], flush=True)
     header = ["problem", "p", "unknowns", "levels", "most steps", "seconds", "peak GB"]
     return table([*header, "NGSolve's seconds", "difference"][: len(rows[0])], rows)
 

@@ -23,6 +23,7 @@ from gpu_afem.spaces.table import Table
 _LENGTH = 8.0  # half of a block along a short direction, in cell diameters
 _MOST_ENTRIES, _MOST_WORK = 400, 40_000  # of the factors, and to make them, for each unknown
 _COLOURS = 63
+_GRADED_FROM = 100.0  # a contrast between materials
 u32 = np.uint32
 
 
@@ -35,6 +36,7 @@ class _Width(NamedTuple):
     finest: float = 0.2  # it ends at cells that are smaller than this
 
 
+_DEEP = _Width(1.05, 0.95, finest=0.08)
 _WIDE = _Width(1.05, 0.95), _Width(1.0, 0.6, finest=0.4)
 _NARROW = _Width(0.05, 0.7), _Width(0.05, 0.5, 4000), _Width(0.05, 0.5, 400)
 
@@ -62,11 +64,16 @@ def list_blocks(system: Any, table: Table) -> tuple[list[Colour], np.ndarray]:
     A block has the free unknowns of `table` whose basis functions vanish outside its cells.
 
     Bisection staggers the vertices of a stack, so simplices need wide blocks. Those are narrowed
-    until their cost is a fixed multiple of the unknowns.
+    until their cost is a fixed multiple of the unknowns. They do best if they go on through much
+    finer cells. That is too costly where materials of high contrast meet, since the mesh is steeply
+    graded there.
     """
     is_hexahedral, size = system.space.grid.kind == "hexahedra", max(table.size, 50_000)
     is_used = np.zeros(table.cell_count, bool)
-    for width in _NARROW if is_hexahedral else _WIDE + _NARROW:
+    widths: tuple[_Width, ...] = _NARROW if is_hexahedral else _WIDE + _NARROW
+    if not is_hexahedral and system.conditioning.material_contrast <= _GRADED_FROM:
+        widths = _DEEP, *widths
+    for width in widths:
         blocks = _cell_blocks(system.space, system.conditioning, width)
         colours = list(_colours(blocks, table, system.host_free))
         lengths = np.concatenate([[0.0], *(np.diff(colour.offsets) for colour in colours)])
