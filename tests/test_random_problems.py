@@ -11,7 +11,7 @@ from gpu_afem.solvers import Direct
 from gpu_afem.solvers.choice import Automatic
 from gpu_afem.solvers.descent import energy_norm
 
-QUICK, ALL = 24, 300  # seeds
+QUICK, ALL = 5, 300  # seeds
 
 
 def draw(seed):

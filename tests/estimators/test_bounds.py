@@ -204,6 +204,7 @@ def test_bounds_that_contradict_each_other_claim_nothing(monkeypatch):
         assert afem.solve(gallery.lshape(), max_levels=2).bounds == (0, np.inf)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("d", [1, 2])
 def test_a_strong_term_that_vanishes_somewhere_does_not_spoil_the_upper_bound(backend, d):
     """Its least value on a cell lies at no quadrature point. By the triangle inequality the error
