@@ -134,7 +134,7 @@ class Run:
             settings, system, u, solution, estimate, (energy, rounding), limit, self._findings
         )
         estimate = verdict.estimate
-        self._units = estimate.weighted / estimate.total if estimate.total else 1.0
+        self._units = estimate.units
         solver = settings.solver
         self.warnings += [w for w in getattr(solver, "_warnings", ()) if w not in self.warnings]
         for message in verdict.warnings:

@@ -89,8 +89,7 @@ class Verdict:
     @property
     def _wanted(self) -> float:
         """The tolerance, in the units of the energy norm."""
-        units = self.estimate.weighted / self.estimate.total if self.estimate.total else 1.0
-        return max(self._settings.tol * units, self._settings.rtol * self._norm)
+        return max(self._settings.tol * self.estimate.units, self._settings.rtol * self._norm)
 
     def _tolerance_met(self) -> str | None:
         if self.estimate.total <= self._settings.tol:

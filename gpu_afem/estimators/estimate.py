@@ -86,6 +86,11 @@ class Estimate:
             math.sqrt(self.weighted**2 + in_energy),
         )
 
+    @property
+    def units(self) -> float:
+        """The factor that takes η to the units of the energy norm."""
+        return self.weighted / self.total if self.total else 1.0
+
     def squares(self) -> Array:
         """η_T². Not kept, because every result that is alive would hold a copy."""
         first, *others = self.summands

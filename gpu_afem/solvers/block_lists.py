@@ -217,9 +217,8 @@ def _grow_blocks(
                         max(high[a], at[head, a] + own),
                     )
             head += 1
-            if (
-                sizes[vertex] < finest * size
-            ):  # a block ends at regular cells, and at much finer ones
+            # A block ends at regular cells, and at much finer ones.
+            if sizes[vertex] < finest * size:
                 continue
             for s in range(star_starts[vertex], star_starts[vertex + 1]):
                 for k in range(width):
