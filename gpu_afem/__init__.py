@@ -27,7 +27,7 @@ from gpu_afem.physics.hdiv import HdivProblem
 from gpu_afem.studies.axioms import probe
 from gpu_afem.version import __version__ as __version__
 
-OUTPUTS.write, OUTPUTS.plot = io.write, plot.plot
+OUTPUTS.write, OUTPUTS.plot, OUTPUTS.view = io.write, plot.plot, plot.view
 OUTPUTS.result_png, OUTPUTS.mesh_png = plot.result_png, plot.mesh_png
 
 __all__ = [

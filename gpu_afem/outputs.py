@@ -12,7 +12,8 @@ from typing import Any
 
 class Outputs:
     write: Callable[[Any, Any], None]  # a result and a path
-    plot: Callable[[Any, float | None], Any]  # a result and the height of a slice → a figure
+    plot: Callable[..., Any]  # a result and the options of its `plot` → a figure
+    view: Callable[[Any, str | None], Any]
     result_png: Callable[[Any], bytes]
     mesh_png: Callable[[Any], bytes]
 

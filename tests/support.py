@@ -165,6 +165,13 @@ def rate(history, column, against="cost", growth=20):
     return -np.polyfit(np.log(history[against][late]), np.log(history[column][late]), 1)[0]
 
 
+def shortfall(history, column, rate, against, start):
+    """The largest factor by which the column lags behind that rate, between any two levels with at
+    least `start` unknowns. Unlike a fitted slope, it does not depend on a window."""
+    scaled = (history[column] * history[against] ** rate)[history["dofs"] >= start]
+    return (scaled / np.minimum.accumulate(scaled)).max()
+
+
 class Spy:
     """A solver that keeps each level's system and the updates of its steps."""
 

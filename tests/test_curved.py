@@ -7,6 +7,7 @@ from support import DATA, curved_files, rate, round_mesh, true_shape, vtk_cells
 
 import gpu_afem as afem
 from gpu_afem.physics.exact import from_fields
+from gpu_afem.plot.planes import chosen_plane
 from gpu_afem.plot.raster import rasterise
 
 WALLS = {"inner": 0.0, "outer": np.log(2)}  # of u = log r, whose energy is 2π log 2
@@ -274,7 +275,7 @@ def test_vtk_finds_the_solution_in_the_curved_cells(tmp_path, missing, name):
     ("name", "z", "area"), [("ring", None, 3), ("quads", None, 3), ("ball", 0.6, 0.64)]
 )
 def test_a_figure_shows_the_round_shape(name, z, area):
-    raster = rasterise(true_shape(name), z)
+    raster = rasterise(mesh := true_shape(name), z and chosen_plane(mesh, z))
     left, right, bottom, top = raster.extent
     assert (raster.cells >= 0).mean() * (right - left) * (top - bottom) == approx(
         area * np.pi, rel=1e-2

@@ -12,6 +12,7 @@ from typing import Any
 from gpu_afem.goals import Outcome
 from gpu_afem.loop.history import observed_rate
 from gpu_afem.loop.result import Result
+from gpu_afem.progress import reported_to
 
 _STOPS = {
     "tol": "the estimate is within the tolerance",
@@ -58,12 +59,17 @@ class Report(logging.Handler):
         log.setLevel(logging.INFO)
         log.addHandler(self)
         try:
-            with warnings.catch_warnings(), self._spinner:
+            with warnings.catch_warnings(), self._spinner, self._tasks():
                 warnings.showwarning = self._warn
                 yield
         finally:
             log.removeHandler(self)
             log.setLevel(level)
+
+    def _tasks(self) -> contextlib.AbstractContextManager[None]:
+        """The spinner shows them, if there is one."""
+        has_spinner = self._console.is_terminal or not self.speaks
+        return reported_to(self.doing) if has_spinner else contextlib.nullcontext()
 
     def emit(self, record: logging.LogRecord) -> None:
         if record.name != "gpu_afem.compile":
@@ -96,7 +102,6 @@ class Report(logging.Handler):
             f"{row['level']:5} {row['cells']:11,} {row['dofs']:11,} {row['steps']:6} "
             f"{middle} {row['seconds']:8.2f}"
         )
-        self.doing(f"level {row['level'] + 1}")
 
     def summary(self, result: Result) -> None:
         if reason := result.stop_reason:
@@ -124,7 +129,6 @@ class Report(logging.Handler):
             self.say(str(Outcome("", f"eigenvalue {number}", *pair)))
 
     def bounds(self, result: Result) -> None:
-        self.doing("bounding the error")
         if result.bounds is None:
             self.say("no bounds: the problem is not symmetric and definite")
             return

@@ -145,7 +145,6 @@ def _finish(result: Result, case: Case, out: Path | None, report: Report, certif
     report.summary(result)
     files = _FILES if result.u._share.is_own is None else (_FILES[0], _PIECES)
     for name in files if out else ():
-        report.doing(f"writing {name}")
         result.write(cast(Path, out) / name)
     report.doing("evaluating")
     more = quantities.requested(result, case, certify)

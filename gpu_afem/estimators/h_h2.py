@@ -36,11 +36,12 @@ from gpu_afem.spaces.lagrange import Lagrange
 
 @dataclass(frozen=True)
 class HH2:
-    """`estimator="h-h/2"`.
+    """`estimator="h-h/2"`: what a solution on the uniformly refined mesh adds.
 
-    difference  "lambda" or "mu"
-    data        "res", "osc" (which refines by "bisec5") or "apx" (for p ≥ 2); on curved meshes
-                it is always "res"
+    difference  "lambda" compares the fine gradient with its projection onto the coarse cells, and
+                "mu" with the gradient of the fine solution's interpolant
+    data        the term for the source: "res" for the residual, "osc" for its oscillation, which
+                refines by "bisec5", or "apx" for p ≥ 2. On curved meshes it is always "res"
     accuracy    the fine solve stops at this share of its first update
     """
 

@@ -24,7 +24,7 @@ from gpu_afem.forms.system import System
 
 @dataclass(frozen=True)
 class Hierarchical:
-    """`estimator="hierarchical"`, for degree 1."""
+    """`estimator="hierarchical"`: the residual, tested with finer hat functions. For degree 1."""
 
     weighted = True
 

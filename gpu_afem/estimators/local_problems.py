@@ -45,7 +45,7 @@ class _Stars(NamedTuple):
 
 @dataclass(frozen=True)
 class LocalProblems:
-    """`estimator="local-problems"`, for degree 1 in 2D."""
+    """`estimator="local-problems"`: quadratic corrections on vertex patches. For degree 1 in 2D."""
 
     weighted = True
 

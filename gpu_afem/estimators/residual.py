@@ -33,7 +33,7 @@ Weigh = Callable[[bool], dict[str, Array]]
 class Residual:
     """`estimator="residual"`: reliable and efficient up to constants, for every problem.
 
-    diameter  take h = diam(T), as in (2.16)
+    diameter  take a cell's diameter as its size h, and not the root of its measure
     weighted  divide each term by the largest diffusion beside it. The estimate then has the units
               of the energy norm, and its constants do not grow with a monotone jump in A. They
               do grow with anisotropy, thin cells and strong reaction.

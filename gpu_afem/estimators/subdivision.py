@@ -24,6 +24,7 @@ from gpu_afem.spaces.geometry import batches
 _FOLLOWED_SAMPLES = 1 << 15  # at each depth
 _DEEPEST = 26
 _RATE_DEPTHS = 8
+_GROWTH = 100  # of the largest value; the power −1/4 of a distance stays below this
 _JUMP_DEPTH = 4  # a steep but smooth function has no large step after so many halvings
 
 
@@ -45,6 +46,7 @@ class Missed(NamedTuple):
     integrals: np.ndarray  # (cells, components): what the rule misses of the integral
     rate: float  # by which halving reduces the defects, if they have not died out; else 0
     jump_at: np.ndarray | None  # a point inside a cell where the function has such a jump
+    is_unbounded: bool = False  # its values grew all the way down
 
 
 class _Pieces(NamedTuple):
@@ -95,7 +97,7 @@ def search(f: Integrand, negligible: float, dense_samples: int) -> Missed:
     )
     squares, integrals, rates = np.zeros(count), np.zeros((count, pieces.means.shape[1])), []
     tiny = 2.0**-40 * np.abs(f.corners[cells]).max() / f.measures[cells].max() ** (1 / k)
-    jump_at = None
+    jump_at, first = None, np.abs(pieces.means).max()
     for depth in range(int(min(_DEEPEST, max(-np.log2(tiny), 1)))):
         cells = np.repeat(pieces.cells, 2**k)
         corners = (children @ pieces.corners[:, None]).reshape(len(cells), *f.corners.shape[1:])
@@ -133,7 +135,9 @@ def search(f: Integrand, negligible: float, dense_samples: int) -> Missed:
             return Missed(squares, integrals, 0.0, jump_at)
         pieces = pieces.take(chosen)
     rate = np.prod(rates[-_RATE_DEPTHS:]) ** (1 / _RATE_DEPTHS) if len(rates) > _RATE_DEPTHS else 0
-    return Missed(squares, integrals, float(rate), jump_at)
+    return Missed(
+        squares, integrals, float(rate), jump_at, bool(np.abs(means).max() > _GROWTH * first)
+    )
 
 
 def _largest(values: np.ndarray, count: int) -> np.ndarray:

@@ -29,6 +29,7 @@ from gpu_afem.solvers.multigrid.preconditioner import Preconditioner
 from gpu_afem.spaces.element import Pullback
 
 _DENSE_SAMPLES = 1 << 19  # of the domain, for each function that intervals cannot pass through
+_MANY_CELLS = 50
 _GREEN = 0.1  # about the energy of a unit load that is spread over a unit cell
 _JUMP = math.log(100)  # of the diffusion's logarithm
 
@@ -38,7 +39,13 @@ class Unseen(NamedTuple):
     name: str  # of the data that cause most of it
     where: np.ndarray  # a point near the most of it
     rate: float  # see `subdivision.Missed`
+    is_unbounded: bool  # likewise
     jump_at: np.ndarray | None  # a point inside a cell where the diffusion has a large jump
+
+    @property
+    def is_spread(self) -> bool:
+        """Along a line or surface, and not around a few points."""
+        return int(np.count_nonzero(self.squares > 0.01 * self.squares.max())) >= _MANY_CELLS
 
 
 class _Term(NamedTuple):
@@ -62,7 +69,9 @@ def unseen_data(system: Any, solution: Any, energy: float, negligible: float) ->
                 values=at_true_places(f.values, grid.curvature, grid.patches[term.cells])
             )
         least = negligible**2 / (gain if travels else 1)
-        own, integrals, rate, found = search(f, least, int(term.share * _DENSE_SAMPLES))
+        own, integrals, rate, found, is_unbounded = search(
+            f, least, int(term.share * _DENSE_SAMPLES)
+        )
         jump_at = jump_at if found is None else found
         if rate > 0.6:  # the defects beyond the deepest halving add up like a geometric series
             integrals = integrals / (1 - min(rate, 0.9))
@@ -74,7 +83,7 @@ def unseen_data(system: Any, solution: Any, energy: float, negligible: float) ->
             own = np.maximum(own, _response(system, loads) * shares)
         squares += np.bincount(term.cells, own, len(squares))
         if largest is None or own.sum() > largest[0]:
-            largest = own.sum(), term.name, f.corners[own.argmax()].mean(axis=0), rate
+            largest = own.sum(), term.name, f.corners[own.argmax()].mean(axis=0), rate, is_unbounded
     squares = squares if is_own is None else squares * is_own
     return None if largest is None else Unseen(squares, *largest[1:], jump_at)
 

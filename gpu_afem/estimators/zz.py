@@ -41,7 +41,9 @@ from gpu_afem.spaces.geometry import batches, simplices
 
 @dataclass(frozen=True)
 class ZZ:
-    """`estimator="zz"`.
+    """`estimator="zz"`: the distance of ∇u from a continuous gradient that is recovered from it.
+
+    The numbers in brackets are those of the equations in Dadic (2025).
 
     recovery            "average" over a node's cells by volume, (5.2); or "scott-zhang", which
                         takes one cell's value, (5.4). By default the first at degree 1 only.

@@ -25,7 +25,7 @@ _ROUGH_DEGREE = 2  # for a coefficient of the operator that is no polynomial; a 
 def assumed_degree(data: Coefficient | Field, otherwise: int = _ROUGH_DEGREE) -> int:
     """The degree that quadrature allows for: exact for a polynomial formula of modest degree."""
     if data.degree is None:
-        return otherwise
+        return 0 if getattr(data, "is_flat", False) else otherwise
     return min(data.degree, max(EXACT_UP_TO, otherwise))
 
 

@@ -33,6 +33,7 @@ class Field:
     by_cell: bool = False  # x has one more row, with the root cell; `degree` holds within each
     law: Law | None = None  # if it depends on u. Then `components` only stands in for it
     state: Any = None  # an `Iterate`: where the field is sampled, x is that one's state
+    is_of_gradient: bool = False  # of the state, it reads only ∇u
 
     def as_matrix(self, d: int) -> Field:
         """A scalar as a multiple of the identity."""
@@ -67,6 +68,7 @@ class Coefficient:
     addend: Callable[[Any, int], Any] | None = None
     """Of a scalar that depends on the level: (a space, the degree of a rule) → what comes on top of
     the fields' values, (cells, points, 1)."""
+    is_flat: bool = False  # it depends on an iterate, and is constant on each cell of that level
 
     @property
     def shape(self) -> Shape:
@@ -271,7 +273,7 @@ def _from_callable(name: str, function: Callable[[Any], Any], probe: np.ndarray)
     def call(x: Any) -> Any:
         try:
             with np.errstate(all="ignore"):
-                own = x[:-1] if len(x) > len(probe) else x  # see `Field.by_cell`
+                own = x[: len(probe)]  # see `Field.by_cell`
                 return function(own.copy())  # a copy, in case the function writes to it
         except MemoryError:
             raise

@@ -30,7 +30,6 @@ from gpu_afem.forms.expression import (
     symbols,
     unknowns,
 )
-from gpu_afem.forms.laws import Law
 
 Terms = tuple[Expression, ...]
 """S and then the d entries of F, for one equation after the other."""
@@ -119,13 +118,6 @@ class Form:
         symbols = [own for unknown in self.unknowns for own in unknown.symbols]
         pairs = list(zip(self.operator, self.unknowns, strict=True))
         return tuple(sum((t.derivative(s) * u for t, u in pairs), Expression()) for s in symbols)
-
-    @property
-    def laws(self) -> list[Law]:
-        """Those of a nonlinear form. Only its linearisations can be assembled."""
-        fields = [own for coefficient in self.coefficients.values() for own in coefficient.fields]
-        fields += [own for c in self.boundary.conditions for own in (c.value, c.alpha) if own]
-        return [own.law for own in fields if own.law]
 
     @property
     def is_symmetric(self) -> bool:

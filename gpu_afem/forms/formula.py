@@ -90,6 +90,10 @@ def syntax_tree(text: str) -> ast.expr:
         return ast.parse(" ".join(text.split()).replace("^", "**"), mode="eval").body
 
 
+def names_in(node: ast.expr) -> set[str]:
+    return {inner.id for inner in ast.walk(node) if isinstance(inner, ast.Name)}
+
+
 def translate(node: ast.expr, names: Mapping[str, Formula], depth: int = 0) -> Formula:
     if depth > _DEEPEST:
         raise InputError(f"it is nested more than {_DEEPEST} operations deep")

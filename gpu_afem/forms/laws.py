@@ -1,14 +1,15 @@
 """Laws: scalar data that depend on the solution, as formulas in u and grad_u or as tables.
 
-A law is evaluated on *states*: the coordinates, and below them u, |∇u| and the direction of ∇u.
+A law is evaluated on the states of `iterate.py`.
 """
 
 from __future__ import annotations
 
+import ast
 import functools
 import operator
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,7 +19,7 @@ from numpy.typing import ArrayLike
 from gpu_afem.backend.selection import holder_of
 from gpu_afem.errors import InputError, unknown_name
 from gpu_afem.forms.derivative import derivative
-from gpu_afem.forms.formula import Formula, parsed, translate, variables
+from gpu_afem.forms.formula import Formula, names_in, parsed, syntax_tree, translate, variables
 
 NAMES = ("u", "grad_u")
 _MARGIN = 0.05  # of a table's range: so far beyond it, its end values hold
@@ -34,6 +35,8 @@ class Law:
     value: OfState
     slopes: tuple[OfState | None, OfState | None]
     has_coordinates: bool = False
+    is_of_gradient: bool = False  # it depends on nothing else
+    denominators: tuple[OfState, ...] = ()  # that may pass through zero
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,12 +53,13 @@ class Table:
 
 def table(arguments: ArrayLike, values: ArrayLike, of: str = "u") -> Table:
     """A coefficient from a measured curve: its `values` at increasing `arguments`, which are those
-    `of` "u" or of "grad_u". It is interpolated smoothly, with no overshoot.
+    `of` "u", of "grad_u", or of an unknown of a system. It is interpolated smoothly, with no
+    overshoot.
 
     >>> conductivity = table([300, 500, 900], [60, 48, 30])
     """
-    if of not in NAMES:
-        raise unknown_name("argument of a table", of, NAMES)
+    if not isinstance(of, str):
+        raise InputError(f'a table is "of" a name, such as "u", not of {of!r:.40}')
     try:
         x, y = np.array(arguments, float), np.array(values, float)
     except (TypeError, ValueError):
@@ -74,7 +78,13 @@ def is_law(value: object) -> bool:
 
 def law_of(value: str | Table, dimension: int) -> Law:
     if isinstance(value, Table):
-        return _interpolated(value, dimension)
+        if value.of not in NAMES:
+            raise unknown_name("argument of a table", value.of, NAMES)
+        row, (curve, slope) = dimension + NAMES.index(value.of), interpolated(value)
+        slopes = [(lambda x: slope(x[row])) if name == value.of else None for name in NAMES]
+        return Law(
+            repr(value), lambda x: curve(x[row]), (slopes[0], slopes[1]), False, value.of != "u"
+        )
     names = variables(dimension)
     names |= {
         name: Formula(operator.itemgetter(dimension + k), None) for k, name in enumerate(NAMES)
@@ -86,22 +96,29 @@ def law_of(value: str | Table, dimension: int) -> Law:
 
     own, texts = function(value), (derivative(value, name) for name in NAMES)
     by_u, by_gradient = (None if text == "0" else function(text) for text in texts)
-    return Law(value, own, (by_u, by_gradient), bool(re.search(r"\b[xyzr]\b", value)))
+    has_coordinates, has_u = (bool(re.search(rf"\b[{n}]\b", value)) for n in ("xyzr", "u"))
+    below = tuple(
+        translate(node, names).evaluate for node in denominators(syntax_tree(value), NAMES)
+    )
+    return Law(
+        value, own, (by_u, by_gradient), has_coordinates, not (has_coordinates or has_u), below
+    )
 
 
-def _interpolated(given: Table, dimension: int) -> Law:
-    """By the monotone cubics of Fritsch and Carlson. Beyond its margin it is NaN."""
+def interpolated(given: Table) -> tuple[Callable[[Any], Any], Callable[[Any], Any]]:
+    """The monotone cubics of Fritsch and Carlson, which are NaN beyond the margin, and their
+    derivative."""
     from scipy.interpolate import PchipInterpolator
 
-    knots, row = given.arguments, dimension + NAMES.index(given.of)
+    knots = given.arguments
     arrays = knots[1:-1], knots, *PchipInterpolator(knots, given.values).c
     low, high, margin = float(knots[0]), float(knots[-1]), float(_MARGIN * np.ptp(knots))
     on = functools.cache(
         lambda backend: list(map(backend.to_device, arrays)) if backend else arrays
     )
 
-    def evaluate(is_slope: bool, states: Any) -> Any:
-        t, backend = states[row], holder_of(states)
+    def evaluate(is_slope: bool, t: Any) -> Any:
+        backend = holder_of(t)
         inner, starts, *factors = on(backend)
         inside = np.minimum(np.maximum(t, low), high)
         piece = (backend.xp if backend else np).searchsorted(inner, inside)
@@ -110,6 +127,31 @@ def _interpolated(given: Table, dimension: int) -> Law:
             return ((3 * a * h + 2 * b) * h + c) * (inside == t)
         return np.where(np.absolute(t - inside) <= margin, ((a * h + b) * h + c) * h + d, np.nan)
 
-    slope = functools.partial(evaluate, True)
-    slopes = (slope, None) if given.of == "u" else (None, slope)
-    return Law(repr(given), functools.partial(evaluate, False), slopes)
+    return functools.partial(evaluate, False), functools.partial(evaluate, True)
+
+
+def denominators(tree: ast.expr, variables: Collection[str]) -> list[ast.expr]:
+    """Those of a formula that hold one of the variables, unless they are plainly not negative."""
+    found = []
+    for node in ast.walk(tree):
+        match node:
+            case ast.BinOp(_, ast.Div(), ast.BinOp(below, ast.Pow(), _) | below):
+                found.append(below)
+            case ast.BinOp(below, ast.Pow(), ast.UnaryOp(ast.USub())):
+                found.append(below)
+    return [own for own in found if not names_in(own).isdisjoint(variables) and not _is_plus(own)]
+
+
+def _is_plus(node: ast.expr) -> bool:
+    match node:
+        case (
+            ast.Constant()
+            | ast.Name("grad_u")
+            | ast.Call(ast.Name("abs" | "exp" | "sqrt" | "hypot" | "cosh"))
+        ):
+            return True
+        case ast.BinOp(_, ast.Pow(), ast.Constant(int() as power)) if power % 2 == 0:
+            return True
+        case ast.BinOp(left, ast.Add() | ast.Mult() | ast.Div() | ast.Pow(), right):
+            return _is_plus(left) and _is_plus(right)
+    return False

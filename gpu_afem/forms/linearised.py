@@ -1,129 +1,98 @@
-"""The linear forms that stand for a nonlinear scalar one near an iterate w.
+"""The `Linearisations` of a scalar form with laws.
 
-The *frozen* form has A(w). A sink or outflow q(u) that grows with u becomes q(w) + q′(w) (u − w),
-and any other q(w). So it is definite, and at u = w it has the nonlinear form's residual and
-estimator. It is the form of Kačanov's method. The *Jacobian* has the whole derivative.
+Near an iterate w, the frozen form has A(w). A sink or outflow q(u) that grows with u becomes
+q(w) + q′(w) (u − w), and any other q(w). So that form is definite.
 """
 
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from gpu_afem.backend import Array
-from gpu_afem.errors import place
-from gpu_afem.forms.boundary import BoundaryFacets
-from gpu_afem.forms.cell_data import CellData
 from gpu_afem.forms.coefficients import Coefficient, Field, combined, constant_field
 from gpu_afem.forms.conditions import Condition
 from gpu_afem.forms.expression import flattened_terms, symbols, unknowns
 from gpu_afem.forms.form import Form, scalar_form, terms_of
+from gpu_afem.forms.iterate import UNBOUND, Linearisations, is_state
 from gpu_afem.forms.revolution import revolved
-from gpu_afem.spaces.space import Space
+from gpu_afem.mesh.grid import Grid
 
-_FLAT = 1e-100  # the least |∇u|, so that a direction and a negative power exist
 _ZERO = constant_field("0", 0)
+_BY_U, _BY_GRADIENT = range(2)  # the places in `Law.slopes`
 
 
-class Iterate:
-    """The rows of the states of `laws.py` that come after the coordinates."""
-
-    def __init__(self, form: Form, space: Space, u: Array) -> None:
-        self._form, self._space, self._u = form, space, u
-        self._in_cells: dict[int, Array] = {}
-
-    def in_cells(self, degree: int) -> Array:
-        """(2 + d, cells, points), on the rule of that degree."""
-        if degree not in self._in_cells:
-            xp, data = self._space.backend.xp, CellData(self._form, self._space, degree)
-            values, d = data.values(self._form.unknowns, self._u), self._form.dimension
-            rows = self._in_cells[degree] = xp.empty((2 + d, *values.shape[:2]))
-            rows[0], gradient = values[:, :, 0], [values[:, :, 1 + k] for k in range(d)]
-            rows[1] = xp.maximum(xp.sqrt(sum(own * own for own in gradient)), _FLAT)
-            for k, own in enumerate(gradient):
-                rows[2 + k] = own / rows[1]
-        return self._in_cells[degree]
-
-    def on_facets(self, part: BoundaryFacets, points: np.ndarray) -> Array:
-        """(1, facets, points): u alone. The part may be of a space of another degree."""
-        space, inner = self._space, part.slots if part.is_inner else None
-        own = (
-            part
-            if part.space is space
-            else BoundaryFacets(space, part.condition, part.numbers, 0, inner)
-        )
-        basis = space.backend.to_device(space.element.facet_basis(points))
-        return own.trace(space.cellwise(self._u), basis)
-
-    def described(self, state: np.ndarray) -> str:
-        d = self._form.dimension
-        gradient = (
-            f" and grad_u = {state[d + 1] * (state[d + 1] > _FLAT):g}" if len(state) > d + 1 else ""
-        )
-        return f"{place(state[:d])}, where u = {state[d]:g}{gradient}"
+def linearisations(form: Form, grid: Grid) -> Linearisations | None:
+    """None for a linear form."""
+    fields = [own for coefficient in form.coefficients.values() for own in coefficient.fields]
+    fields += [own for c in form.boundary.conditions for own in (c.value, c.alpha) if own]
+    if not (texts := [own.law.text for own in fields if own.law]):
+        return None
+    laws = _Laws(form.section or form)
+    forms = laws.frozen(), laws.jacobian()
+    frozen, jacobian = (revolved(own, grid) if form.section else own for own in forms)
+    return Linearisations(frozen, jacobian, "; ".join(texts), tuple(laws.signs()))
 
 
-class Linearisation:
-    def __init__(self, form: Form, space: Space, u: Array) -> None:
-        self._is_revolved, self._form = bool(form.section), form.section or form
-        self._grid, self._d, self._state = space.mesh_grid, form.dimension, Iterate(form, space, u)
-        none = Coefficient((_ZERO,), 0 * form.coefficients["diffusion"].choice)
-        self._sinks = tuple(self._form.coefficients.get(n, none) for n in ("reaction", "source"))
+class _Laws:
+    def __init__(self, form: Form) -> None:
+        self._form, self._d, self._a = form, form.dimension, form.coefficients["diffusion"]
+        none = Coefficient((_ZERO,), 0 * self._a.choice)
+        self._sinks = tuple(form.coefficients.get(n, none) for n in ("reaction", "source"))
+        self._has_sink_law = any(field.law for own in self._sinks for field in own.fields)
+        self._diffusion = _mapped(self._frozen_field, self._a)
 
-    @functools.cached_property
     def frozen(self) -> Form:
-        given = dict(self._form.coefficients)
-        given["diffusion"] = self._mapped(self._frozen_field, given["diffusion"])
-        if any(field.law for own in self._sinks for field in own.fields):
-            for k, name in enumerate(("reaction", "source")):
-                given[name] = self._mapped(
-                    lambda c, f, k=k: self._balance(c, f, True)[k], *self._sinks
-                )
+        given = {**self._form.coefficients, "diffusion": self._diffusion}
+        if self._has_sink_law:
+            given["reaction"] = combined(lambda c, f: self._balance(c, f, True)[0], *self._sinks)
+            given["source"] = combined(lambda c, f: self._balance(c, f, True)[1], *self._sinks)
         return self._finished(given, is_frozen=True)
 
-    @functools.cached_property
     def jacobian(self) -> Form:
-        """Its load is of no use."""
-        d, given = self._d, dict(self._form.coefficients)
-        a = given["diffusion"]
-        given = {name: given[name] for name in ("convection", "reaction") if name in given}
-        given["diffusion"] = self._mapped(self._frozen_field, a)
-        if any(field.law for own in self._sinks for field in own.fields):
-            given["reaction"] = self._mapped(
-                lambda c, f: self._balance(c, f, False)[0], *self._sinks
-            )
+        d, all_given = self._d, self._form.coefficients
+        given = {n: all_given[n] for n in ("convection", "reaction") if n in all_given}
+        given["diffusion"] = self._diffusion
+        if self._has_sink_law:
+            given["reaction"] = combined(lambda c, f: self._balance(c, f, False)[0], *self._sinks)
         u, gradient = unknowns(1, d)
-        n, sink, flux = symbols("(direction)", (d,)), 0 * u, 0 * gradient
-        slope_along, more = gradient[0] @ n, {}
-        if _depend(0, a):
-            more["(drift)"] = self._mapped(lambda own: self._times_gradient(own, 0), a)
-            flux = flux + symbols("(drift)") * u[0] * n
-        if _depend(1, a):
-            more["(stiffening)"] = self._mapped(lambda own: self._times_gradient(own, 1), a)
-            flux = flux + symbols("(stiffening)") * slope_along * n
-        if _depend(1, *self._sinks):
-            more["(transport)"] = self._mapped(self._sink_by_gradient, *self._sinks)
-            sink = sink + symbols("(transport)") * slope_along
-        form = self._finished(given | more, is_frozen=False)
-        if not more:
-            return form
-        direction = self._field(a.fields[0], lambda x: [x[d + 2 + k] for k in range(d)], (d,))
-        coefficients = {**form.coefficients, "(direction)": Coefficient((direction,), 0 * a.choice)}
-        terms = flattened_terms(
-            np.array(form.terms, object) + np.array(terms_of(sink, flux), object)
-        )
-        return replace(form, terms=terms, coefficients=coefficients)
+        sink, flux = 0 * u, 0 * gradient
+        if _depend(_BY_U, self._a):
+            given["(drift)"] = _mapped(self._drift, self._a)
+            flux = flux + symbols("(drift)", (d,)) * u[0]
+        if _depend(_BY_GRADIENT, self._a):
+            given["(stiffening)"], matrix = (
+                _mapped(self._stiffening, self._a),
+                np.zeros((d, d), object),
+            )
+            for (i, j), entry in zip(
+                _triangle(d), symbols("(stiffening)", (len(_triangle(d)),)), strict=True
+            ):
+                matrix[i, j] = matrix[j, i] = entry
+            flux = flux + gradient @ matrix
+        if _depend(_BY_GRADIENT, *self._sinks):
+            given["(transport)"] = combined(self._transport, *self._sinks)
+            sink = sink + gradient @ symbols("(transport)", (d,))
+        form = self._finished(given, is_frozen=False)
+        terms = np.array(form.terms, object) + np.array(terms_of(sink, flux), object)
+        return replace(form, terms=flattened_terms(terms))
+
+    def signs(self) -> Iterator[Coefficient]:
+        for given in (self._a, *self._sinks):
+            for number, field in enumerate(given.fields):
+                for below in field.law.denominators if field.law else ():
+                    sign = self._field(field, functools.partial(_sign, below))
+                    yield Coefficient((_ZERO, sign), (given.choice == number).astype(np.int32))
 
     def _finished(self, given: dict[str, Coefficient], is_frozen: bool) -> Form:
         boundary = self._form.boundary
         conditions = tuple(self._condition(own, is_frozen) for own in boundary.conditions)
         form = scalar_form(self._d, given, boundary._replace(conditions=conditions))
-        form = replace(form, point_sources=self._form.point_sources, is_linearised=True)
-        return revolved(form, self._grid) if self._is_revolved else form
+        return replace(form, point_sources=self._form.point_sources)
 
     def _condition(self, condition: Condition, is_frozen: bool) -> Condition:
         alpha, value = condition.alpha or _ZERO, condition.value
@@ -139,7 +108,7 @@ class Linearisation:
         d = self._d
 
         def factor(x: Any) -> Any:
-            rest = self._slope(c, 0, x) * x[d] - self._slope(f, 0, x)
+            rest = _slope(c, _BY_U, x) * x[d] - _slope(f, _BY_U, x)
             if not is_frozen:
                 return self._value(c, x) + rest
             return np.maximum(self._value(c, x) + np.maximum(rest, 0.0), 0.0)
@@ -148,54 +117,84 @@ class Linearisation:
             return self._value(f, x) + (factor(x) - self._value(c, x)) * x[d]
 
         by_cell, own = c.by_cell or f.by_cell, f if f.law else c
-        fields = (
-            self._field(own, lambda x: [factor(x)]),
-            self._field(own, lambda x: [load(x)], like=f),
-        )
-        return replace(fields[0], by_cell=by_cell), replace(fields[1], by_cell=by_cell)
-
-    def _frozen_field(self, field: Field) -> Field:
         return (
-            self._field(field, lambda x: [self._value(field, x)], like=field)
-            if field.law
-            else field
+            self._field(own, lambda x: [factor(x)], by_cell=by_cell),
+            self._field(own, lambda x: [load(x)], like=f, by_cell=by_cell),
         )
 
-    def _times_gradient(self, field: Field, by: int) -> Field:
-        return self._field(field, lambda x: [self._slope(field, by, x) * x[self._d + 1]])
+    def _frozen_field(self, a: Field) -> Field:
+        if not a.law:
+            return a
+        field = self._field(a, lambda x: [self._value(a, x)], like=a)
+        return replace(field, is_of_gradient=a.law.is_of_gradient)
 
-    def _sink_by_gradient(self, c: Field, f: Field) -> Field:
-        return self._field(f, lambda x: [self._slope(c, 1, x) * x[self._d] - self._slope(f, 1, x)])
+    def _drift(self, a: Field) -> Field:
+        """∂A/∂u ∇w."""
+        return self._along_gradient(a, lambda x: _slope(a, _BY_U, x))
+
+    def _transport(self, c: Field, f: Field) -> Field:
+        """The derivative of c w − f by ∇w."""
+        d = self._d
+
+        def factor(x: Any) -> Any:
+            return (_slope(c, _BY_GRADIENT, x) * x[d] - _slope(f, _BY_GRADIENT, x)) / x[d + 1]
+
+        return self._along_gradient(f, factor, c.by_cell or f.by_cell)
+
+    def _along_gradient(
+        self, named: Field, factor: Callable[[Any], Any], by_cell: bool = False
+    ) -> Field:
+        d = self._d
+        return self._field(
+            named, lambda x: list(factor(x) * x[d + 2 : 2 * d + 2]), (d,), by_cell=by_cell
+        )
+
+    def _stiffening(self, a: Field) -> Field:
+        """The upper triangle of ∂A/∂|∇w| ∇w ∇wᵀ / |∇w|."""
+        d = self._d
+
+        def entries(x: Any) -> list[Any]:
+            gradient = x[d + 2 : 2 * d + 2]
+            scaled = gradient / x[d + 1] * _slope(a, _BY_GRADIENT, x)
+            return [scaled[i] * gradient[j] for i, j in _triangle(d)]
+
+        field = self._field(a, entries, (len(_triangle(d)),))
+        return replace(field, is_of_gradient=not a.law or a.law.is_of_gradient)
 
     def _field(
         self, named: Field, of_state: Callable[[Any], list[Any]], shape: tuple[int, ...] = (),
-        like: Field = _ZERO,
+        like: Field = _ZERO, by_cell: bool = False,
     ) -> Field:  # fmt: skip
         """Where x is no state, it is `like` that one."""
-        rows = self._d + like.by_cell
 
         def components(x: Any) -> list[Any]:
-            if not hasattr(x, "shape") or len(x) <= rows:
-                return like.components(x) * int(np.prod(shape))
-            return of_state(x)
+            if is_state(x, self._d, by_cell):
+                return of_state(x)
+            return like.components(x) * int(np.prod(shape))
 
-        return Field(named.name, shape, None, components, state=self._state)
+        return Field(named.name, shape, None, components, by_cell, state=UNBOUND)
 
     def _value(self, field: Field, x: Any) -> Any:
         if field.law:
             return field.law.value(x)
         return field.components(x if field.by_cell else x[: self._d])[0]
 
-    @staticmethod
-    def _slope(field: Field, by: int, x: Any) -> Any:
-        slope = field.law and field.law.slopes[by]
-        return slope(x) if slope else 0.0
 
-    @staticmethod
-    def _mapped(function: Callable[..., Field], *given: Coefficient) -> Coefficient:
-        if len(given) > 1:
-            return combined(function, *given)
-        return Coefficient(tuple(map(function, given[0].fields)), given[0].choice)
+def _slope(field: Field, by: int, x: Any) -> Any:
+    slope = field.law and field.law.slopes[by]
+    return slope(x) if slope else 0.0
+
+
+def _sign(function: Callable[[Any], Any], x: Any) -> list[Any]:
+    return [np.sign(function(x))]
+
+
+def _triangle(d: int) -> list[tuple[int, int]]:
+    return list(itertools.combinations_with_replacement(range(d), 2))
+
+
+def _mapped(function: Callable[[Field], Field], given: Coefficient) -> Coefficient:
+    return Coefficient(tuple(map(function, given.fields)), given.choice)
 
 
 def _depend(by: int, *given: Coefficient) -> bool:

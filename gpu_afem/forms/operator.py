@@ -104,8 +104,9 @@ class Operator:
 
 
 def basis_integrals(data: CellData, weight: Any = 1) -> Array:
-    """The vector of ∫ weight φ, for a scalar space."""
-    local, space = data.loads(terms_of([weight], [[0] * data.form.dimension])), data.space
+    """The vector of ∫ weight φ, in each component."""
+    space, m = data.space, data.space.components
+    local = data.loads(terms_of([weight] * m, [[0] * data.form.dimension] * m))
     return Operator(space, np.ones(space.size, bool)).gather(space.constrained(local))
 
 

@@ -70,4 +70,5 @@ def swept(field: Field) -> Field:
         return [2 * math.pi * x[0] * value for value in field.components(x)]
 
     degree = None if field.degree is None else field.degree + 1
-    return field if field.is_zero else replace(field, degree=degree, components=components)
+    changes: Any = {"degree": degree, "components": components, "is_of_gradient": False}
+    return field if field.is_zero else replace(field, **changes)

@@ -52,7 +52,7 @@ def sample(space: Space, coefficient: Coefficient | None, degree: int, definite:
     if coefficient.addend:
         rest = sample(space, replace(coefficient, addend=None), degree, definite)
         return Samples(coefficient.addend(space, degree) + rest.values, Varies.BY_POINT)
-    fields, size = coefficient.fields, math.prod(coefficient.shape)
+    fields = coefficient.fields
     if coefficient.degree == 0 and coefficient.by_cell:
         return _by_cell(space, coefficient, definite)
     if coefficient.degree == 0:
@@ -65,7 +65,17 @@ def sample(space: Space, coefficient: Coefficient | None, degree: int, definite:
             values = values[backend.to_device(grid.inherited(coefficient.choice))]
             varies = Varies.BY_CELL
         return Samples(values, varies, bounds[:, 0].min(), bounds[:, 1].max(), bounds[:, 1].min())
+    if state := next((field.state for field in fields if field.state), None):
+        degree = 1 if coefficient.is_flat else degree
+        if (key := (degree, definite, *(f.components for f in fields))) not in state.samples:
+            state.samples[key] = _at_points(space, coefficient, degree, definite)
+        return state.samples[key]
+    return _at_points(space, coefficient, degree, definite)
 
+
+def _at_points(space: Space, coefficient: Coefficient, degree: int, definite: bool) -> Samples:
+    backend, grid, xp = space.backend, space.grid, space.backend.xp
+    fields, size = coefficient.fields, math.prod(coefficient.shape)
     weights = grid.reference.vertex_functions(grid.reference.rule(degree).points)[0]
     d, points = grid.dimension, len(weights)
     values, barycentric = xp.empty((space.cell_count, points, size)), backend.to_device(weights)
@@ -78,24 +88,27 @@ def sample(space: Space, coefficient: Coefficient | None, degree: int, definite:
             chosen = xp.arange(0, space.cell_count, dtype=np.int32)
         else:
             chosen = xp.flatnonzero(choice == number).astype(np.int32)
+        more = field.state.row_count if field.state else 0
         for rows in batches(len(chosen), points, backend.chunk):
             count = rows.stop - rows.start
-            x = xp.empty((d, count, points))
+            x = xp.empty((d + more + field.by_cell, count, points))
             backend.run(
                 map_points, count, count, chosen[rows], space.device.points, space.device.cells,
-                barycentric, x, D=d, V=grid.cells.shape[1], Q=points,
+                barycentric, x[:d], D=d, V=grid.cells.shape[1], Q=points,
             )  # fmt: skip
             if space.curved:
-                space.curved.displace(chosen[rows], degree, x)
+                space.curved.displace(chosen[rows], degree, x[:d])
             if field.state:
-                x = xp.concatenate([x, field.state.in_cells(degree).take(chosen[rows], axis=1)])
+                field.state.fill(x[d : d + more], degree, chosen[rows])
             if field.by_cell:
-                x = xp.concatenate([x, roots.take(chosen[rows])[None, :, None] + 0 * x[:1]])
+                x[-1] = roots.take(chosen[rows])[:, None]
             block, low, high = evaluate(backend, field, x.reshape(len(x), -1), definite)
             values[rows if len(fields) == 1 else chosen[rows]] = block.reshape(count, points, size)
             least, most = min(least, low), max(most, high)
             softest = min(softest, high if size > 1 else low)
-    return Samples(values, Varies.BY_POINT, least, most, softest)
+    return Samples(
+        values, Varies.BY_CELL if coefficient.is_flat else Varies.BY_POINT, least, most, softest
+    )
 
 
 def _by_cell(space: Space, coefficient: Coefficient, definite: bool) -> Samples:

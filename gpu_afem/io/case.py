@@ -1,4 +1,4 @@
-"""Case files: a whole job in TOML. docs/files.md has the format."""
+"""Case files: a whole job in TOML. docs/command.md has the format."""
 
 from __future__ import annotations
 
@@ -32,6 +32,7 @@ from gpu_afem.physics.eigen import EigenProblem
 from gpu_afem.physics.elasticity import ElasticityProblem
 from gpu_afem.physics.flow import FlowProblem
 from gpu_afem.physics.kinds import KINDS
+from gpu_afem.progress import working
 
 FORMAT = 1
 _LARGEST = 100_000  # characters
@@ -61,6 +62,7 @@ class Case:
     extremes: bool = False
 
 
+@working("reading a case")
 def read_case(path: str | os.PathLike[str]) -> Case:
     """Read a job from a TOML file. Paths in the file are relative to its folder.
 

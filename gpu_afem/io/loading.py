@@ -23,12 +23,14 @@ from gpu_afem.mesh.curvature import Curvature
 from gpu_afem.mesh.grid import Grid
 from gpu_afem.mesh.simplex.grid import SimplexGrid
 from gpu_afem.physics.method import Solution
+from gpu_afem.progress import working
 from gpu_afem.spaces.function import Coefficients, Function, from_modes
 from gpu_afem.spaces.lagrange import lagrange
 
 
+@working("reading a result")
 def load(path: str | os.PathLike[str]) -> Result:
-    """A checkpoint, or what `Result.write` wrote to a .npz file.
+    """Read a result from a checkpoint, or from a .npz file that `Result.write` wrote.
 
     The file does not hold the equation. For bounds, fluxes or the matrix, resume the run instead.
     """

@@ -22,7 +22,7 @@ from gpu_afem.errors import InputError, unknown_name
 from gpu_afem.io.vtu import index_text, write_vtu
 from gpu_afem.loop.checkpoint import finite, save
 from gpu_afem.loop.result import Result
-from gpu_afem.plot import save_figure
+from gpu_afem.plot import save_figure, view
 
 
 def write(result: Result, path: str | os.PathLike[str]) -> None:
@@ -31,6 +31,7 @@ def write(result: Result, path: str | os.PathLike[str]) -> None:
         ".csv": _write_history,
         ".json": write_summary,
         ".npz": save,
+        ".html": lambda own, draft: view(own).write_html(draft),
     }
     writers |= dict.fromkeys((".png", ".pdf", ".svg"), functools.partial(save_figure, dpi=130))
     target = Path(path)

@@ -13,6 +13,7 @@ from gpu_afem.io.building import coincident, make_mesh
 from gpu_afem.io.formats.detection import read_contents
 from gpu_afem.io.materials import choose_materials
 from gpu_afem.mesh import Mesh
+from gpu_afem.progress import working
 
 
 def read_mesh(
@@ -34,7 +35,8 @@ def read_mesh(
     if not isinstance(materials, str | None):
         raise InputError(f"materials must name an array of cell data, and not be {materials!r}")
     try:
-        with np.errstate(all="ignore"):  # validation names the numbers that are out of range
+        # Validation names the numbers that are out of range.
+        with working(f"reading {path}"), np.errstate(all="ignore"):
             contents = read_contents(Path(path))
             choose_materials(contents, materials)
             mesh = make_mesh(contents, merge, curved)

@@ -38,6 +38,8 @@ _FINER = 8  # a new coarse mesh has at most a rank's load over this
 
 
 class RunAcrossRanks(Run):
+    resumes_from_solution = False
+
     def __init__(self, problem: Problem, settings: Settings, checkpoint: Checkpoint | None) -> None:
         assert settings.ranks is not None
         _check_scope(problem, settings)
@@ -192,7 +194,7 @@ def _check_scope(problem: Problem, settings: Settings) -> None:
     markers = marking.Doerfler, marking.Binning, marking.Maximum, marking.Uniform
     chosen = (settings.estimator, *settings.recorded.values())
     solver, marker = settings.solver, settings.marker
-    is_listed = form.kind in ("scalar", "elasticity", "plane stress", "plane strain")
+    is_listed = form.kind in ("scalar", "system", "elasticity", "plane stress", "plane strain")
     refuse_unavailable(
         "under MPI; see docs/clusters.md",
         (grid.kind not in ("triangles", "tetrahedra"), f"a mesh of {grid.kind}"),

@@ -24,6 +24,7 @@ from gpu_afem.loop.settings import STOPS, Options, Settings
 from gpu_afem.mesh.precision import PrecisionLimit
 from gpu_afem.physics.diffusion import Problem
 from gpu_afem.physics.eigen import EigenProblem
+from gpu_afem.progress import working
 from gpu_afem.spaces.space import Space
 
 _DEFAULT_MAX_DOFS = 100_000
@@ -81,6 +82,7 @@ def adapt(problem: Problem, **options: Unpack[Options]) -> Iterator[Result]:
     )
 
 
+@working("preparing")
 def _prepared(problem: Problem, options: Options) -> tuple[Run, Saved | None]:
     settings, path = Settings.of(options, problem), options.get("checkpoint")
     if not isinstance(path, str | os.PathLike) and (path is not None or options.get("resume")):
@@ -100,6 +102,7 @@ def _prepared(problem: Problem, options: Options) -> tuple[Run, Saved | None]:
     return run, saved
 
 
+@working("solving")
 def solve(problem: Problem, **options: Unpack[Options]) -> Result:
     """Solve a problem adaptively, and return the `Result` of the last level.
 
@@ -137,7 +140,7 @@ def with_a_stop(options: Options) -> Options:
 def _levels(run: Run, saved: Saved | None) -> Iterator[Result]:
     if saved is None:
         result = _solve_level(run, space := run.initial_space(), None)
-    elif type(run) is not Run or "u" not in saved.arrays:
+    elif not (run.resumes_from_solution and "u" in saved.arrays):
         space, u = rewind(run, saved)
         result = _solve_level(run, space, u)
     else:
@@ -189,13 +192,23 @@ def _released(backend: Backend, levels: Iterator[Result]) -> Iterator[Result]:
         backend.release()
 
 
+def _task(last: Result | None) -> str:
+    if last is None:
+        return "solving"
+    share = (
+        "" if last.relative_estimate is None else f", estimate {100 * last.relative_estimate:.3g}%"
+    )
+    state = f"; {last._goals.known[0]}" if last._goals else share
+    return f"level {len(last._lineage.marks) + 1}, after {last.dofs:,} unknowns{state}"
+
+
 def _guarded(run: Run, levels: Iterator[Result]) -> Iterator[Result]:
     """The levels, computed in the backend's context. A limit ends the run with the last one."""
     last = None
     while True:
         run.history.resume()
         try:
-            with run.settings.backend.active():
+            with working(_task(last)), run.settings.backend.active():
                 result = next(levels, None)
         except (PrecisionLimit, MemoryError) as limit:
             if last is None:

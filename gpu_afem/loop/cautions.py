@@ -59,3 +59,8 @@ ZERO_GOAL = (
 GOAL_AT_ROUNDING = (
     "the run has ended because rounding in float64 is all that is left of the goal's error"
 )
+INFINITE_ON_A_LINE = (
+    "{name} seems to be infinite along a line or surface, as near {where}. Quadrature misses a "
+    "part of it, so the error can be several times the estimate; if it is a divergence, give it as "
+    "flux_source"
+)

@@ -47,6 +47,8 @@ _ROUNDING = 1e-7  # a residual, of which an eigenvalue feels the square
 
 
 class EigenRun(Run):
+    resumes_from_solution = False
+
     def __init__(
         self, problem: EigenProblem, settings: Settings, checkpoint: Checkpoint | None
     ) -> None:
@@ -74,7 +76,9 @@ class EigenRun(Run):
         share = self.settings.lam * (_FIRST_LEVEL if guess is None else 1.0)
         share /= math.sqrt(system.conditioning.largest_aspect)
         allowed = share * min(self.history.expected_estimate(), 1.0)
-        steps = ritz_steps(system, mass, self._multigrid.cycle(system), self._first_block(system))
+        steps = ritz_steps(
+            system, mass, self._multigrid.cycle(system), self._first_block(system), self._wanted
+        )
         self._steps = []
         for k, ritz in enumerate(itertools.islice(steps, MOST_STEPS)):
             self._steps.append((k + 1, 0, left := self._algebraic_error(ritz)))
@@ -98,15 +102,15 @@ class EigenRun(Run):
             np.random.default_rng(0).normal(size=shape) * system.host_free
         )
 
-    def _wanted(self, ritz: Ritz) -> int:
+    def _wanted(self, values: np.ndarray) -> int:
         """How many modes count. The last one never does."""
-        return int(np.count_nonzero(ritz.values[:-1] <= _CLUSTER * ritz.values[self._count - 1]))
+        return int(np.count_nonzero(values[:-1] <= _CLUSTER * values[self._count - 1]))
 
     def _algebraic_error(self, ritz: Ritz) -> float:
         """A residual understates the error by the gap to the modes beyond the block."""
-        wanted = slice(self._wanted(ritz))
+        wanted = slice(len(ritz.residuals))
         gaps = np.maximum(1 - ritz.values[wanted] / ritz.values[-1], 0.05)
-        return float(np.linalg.norm(ritz.residuals[wanted] / np.sqrt(gaps)))
+        return float(np.linalg.norm(ritz.residuals / np.sqrt(gaps)))
 
     def _estimates(self, system: Any, data: CellData, ritz: Ritz) -> tuple[Estimate, np.ndarray]:
         """That of all modes together, and each one's η²."""
@@ -114,7 +118,7 @@ class EigenRun(Run):
         other.form, other.data = self._eigen_form, data
         indicate, squares = Residual(weighted=True).prepare(other), []
         parts: dict[str, Array] = {}
-        for k in range(self._wanted(ritz)):
+        for k in range(len(ritz.residuals)):
             value = Samples(
                 system.backend.to_device(ritz.values[k].reshape(1, 1, 1)), Varies.NOWHERE
             )

@@ -50,8 +50,8 @@ def identify(problem: Problem) -> dict[str, np.ndarray]:
             continue
         for k, field in enumerate(coefficient.fields):
             found[f"{name} {k}"] = sampled(field, grid.roots.cells[coefficient.choice == k])
-    if form.laws:
-        found["laws"] = np.frombuffer("; ".join(law.text for law in form.laws).encode(), np.uint8)
+    if problem._linearisations:
+        found["laws"] = np.frombuffer(problem._linearisations.text.encode(), np.uint8)
     if form.point_sources:
         found["places of the point sources"] = form.point_sources.places.ravel()
         found["point sources"] = form.point_sources.strengths

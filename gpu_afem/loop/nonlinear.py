@@ -7,25 +7,24 @@ residual r in the norm (r·Br)^½ of the multigrid B. A step is halved until tha
 
 from __future__ import annotations
 
+import contextlib
 import math
 from dataclasses import replace
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from gpu_afem import estimators
 from gpu_afem.backend import Array
 from gpu_afem.backend.vectors import dot, scalar
 from gpu_afem.errors import InputError, SolverError, refuse_unavailable
 from gpu_afem.estimators.estimate import Estimate
-from gpu_afem.forms.cell_data import CellData
-from gpu_afem.forms.coefficients import Coefficient, constant_field
-from gpu_afem.forms.conditions import Condition
-from gpu_afem.forms.expression import symbols
-from gpu_afem.forms.form import Form, scalar_form
-from gpu_afem.forms.linearised import Linearisation
-from gpu_afem.forms.operator import basis_integrals
+from gpu_afem.forms.form import Form
+from gpu_afem.forms.iterate import Linearisation
 from gpu_afem.forms.system import System
 from gpu_afem.loop.across_ranks import RunAcrossRanks
 from gpu_afem.loop.checkpoint import Checkpoint
+from gpu_afem.loop.fixed_values import FixedValues
 from gpu_afem.loop.run import Run
 from gpu_afem.loop.settings import Settings
 from gpu_afem.physics.diffusion import Problem
@@ -36,10 +35,16 @@ from gpu_afem.solvers.progress import MOST_STEPS
 from gpu_afem.spaces.share import Share
 from gpu_afem.spaces.space import Space
 
-_MOST_LINEARISATIONS = {"newton": 60, "kacanov": 300, "zarantonello": 1000}
+_MOST_LINEARISATIONS = {"newton": 100, "kacanov": 300, "zarantonello": 1000}
 _MOST_HALVINGS = 40
 _LEAST_STRIDE = 1e-4  # of the continuation
 _FIRST_LEVEL = 0.01  # of the tolerance: that level is cheap, and must find the right branch
+_SETTLED = {True: 1e-4, False: 3e-2}
+"""The largest last step, over the unknown itself, on the first level and on later ones. Far from
+the solution the estimate is mostly the iteration's own error, so it cannot be the only test."""
+_VANISHED = 1e-18  # of the largest norm that an unknown has had: it then counts as zero
+_POLE = "a denominator changes its sign"
+_TABLES = ". A table has values only up to 5% beyond its arguments; check their range and units"
 _NO_SOLUTION = (
     "the nonlinear iteration fails on level {level}: {cause}. The problem may have no solution; "
     "else give a guess that is closer, or a finer initial mesh"
@@ -58,11 +63,16 @@ class _Trial(NamedTuple):
 
 
 class NonlinearRun(Run):
+    resumes_from_solution = False
+
     def __init__(self, problem: Problem, settings: Settings, checkpoint: Checkpoint | None) -> None:
         _check_scope(settings)
         super().__init__(problem, settings, checkpoint)
         self._form, self._solver = problem._form, Companion(settings.solver)
+        assert problem._linearisations
+        self._linearisations = problem._linearisations
         self._kind, self._damping, self._level = settings.linearisation or "newton", 1.0, 0
+        self._signs: set[tuple[int, float]] | None = None  # of the first iterate's denominators
         self._share: Share | None = None  # of the level, once its first system is assembled
 
     def solve(self, space: Space, guess: Array | None) -> tuple[Any, Array, Estimate, float]:
@@ -74,9 +84,10 @@ class NonlinearRun(Run):
             if guess is None:
                 trial, estimate, left = self._continued(self._first_trial(space))
             else:
-                trial, estimate, left = self._converge(self._trial(space, guess, is_new=True))
+                trial, estimate, left = self._converge(self._inherited_trial(space, guess))
         except _Stuck as stuck:
-            raise SolverError(_NO_SOLUTION.format(level=self._level, cause=stuck)) from None
+            hint = _TABLES * ("NaN" in str(stuck) and "table(" in self._linearisations.text)
+            raise SolverError(_NO_SOLUTION.format(level=self._level, cause=stuck) + hint) from None
         if self.steering:
             self.steering.linearise(
                 replace(self.settings.method, form=trial.linearisation.jacobian)
@@ -94,10 +105,11 @@ class NonlinearRun(Run):
     def _trial(self, space: Space, u: Array, is_new: bool = False) -> _Trial:
         """If u `is_new` to the level, it first gets the fixed values."""
         if is_new:
-            _Bare(self._form, space).impose(u)
+            FixedValues(self._form, space).impose(u)
         try:
-            linearisation = Linearisation(self._form, space, u)
+            linearisation = self._linearisations.near(space, u)
             system = self._system(linearisation.frozen, space)
+            self._check_signs(linearisation, system)
         except InputError as error:
             raise _Stuck(f"a law leaves its domain, since {error}") from None
         self._lap("assemble")
@@ -107,29 +119,53 @@ class NonlinearRun(Run):
 
     def _system(self, form: Form, space: Space) -> Any:
         with self.alike():
-            system = System(form, space, self._prolongation)
+            system = replace(self.settings.method, form=form).system(space, self._prolongation)
         if self._share is None or self._level == 0:
             self._share = self.share_level(system)
         return self._share.system(system)
 
-    def _first_trial(self, space: Space) -> _Trial:
-        """From the user's guess; or from the mean of the fixed values, or else from 0 or 1."""
-        xp, bare = space.backend.xp, _Bare(self._form, space)
-        bare.impose(u := xp.zeros(space.size))
-        if self.problem._guess is not None:
-            vertices = slice(space.lowest_count)
-            u[vertices] += bare.free[vertices] * bare.near(self.problem._guess)
-        elif bare.dofs < space.size:
-            bare.start(u)
+    def _check_signs(self, linearisation: Linearisation, system: System) -> None:
+        """A step may not jump over a pole of a law, as at u = −K in u / (K + u). Beyond lies
+        another branch of solutions, which means nothing."""
+        if not self._linearisations.signs:
+            return
+        with self.alike():
+            found = linearisation.signs(system.data)
+        found = found.union(*system.space.share.gathered(found))
+        if self._signs is None:
+            self._signs = found
+        if any((number, -sign) in self._signs for number, sign in found - self._signs):
+            raise InputError(_POLE)
+
+    def _inherited_trial(self, space: Space, u: Array) -> _Trial:
+        """At the new quadrature points, the last level's solution may lie just outside a law's
+        domain. It is then moved towards the first iterate."""
         try:
-            trial = self._trial(space, u, is_new=True)
+            return self._trial(space, u, is_new=True)
         except _Stuck:
-            if self.problem._guess is not None or bare.dofs < space.size:
+            if self.settings.ranks:  # each would find another first iterate
                 raise
-            u[: space.lowest_count] = 1.0
-            trial = self._trial(space, u)
-        self.settings.method.check(getattr(trial.system, "local", trial.system))
-        return trial
+        first = FixedValues(self._form, space).first_iterate(self.problem._guess, self._unheld)
+        for share in (1e-3, 1e-2, 0.1):
+            with contextlib.suppress(_Stuck):
+                return self._trial(space, u + share * (first - u))
+        return self._trial(space, first)
+
+    def _first_trial(self, space: Space) -> _Trial:
+        """Each component starts from the user's guess, or else from its fixed values.
+        One with neither starts from 0, or from 1 if that fails."""
+        fixed, guess = FixedValues(self._form, space), self.problem._guess
+
+        def checked(otherwise: float) -> _Trial:
+            self._signs, self._unheld = None, otherwise
+            trial = self._trial(space, fixed.first_iterate(guess, otherwise))
+            self.settings.method.check(getattr(trial.system, "local", trial.system))
+            return trial
+
+        try:
+            return checked(0.0)
+        except (_Stuck, InputError):
+            return checked(1.0)
 
     def _continued(self, trial: _Trial) -> tuple[_Trial, Estimate, float]:
         """Solve R(u) = (1 − t) R(guess) for growing t, in one stride if that works."""
@@ -151,22 +187,33 @@ class NonlinearRun(Run):
         is_first, operator, estimate = self._level == 0, None, None
         share = self.settings.lam * (_FIRST_LEVEL if is_first else 1.0)
         wanted = share * self.history.last("estimate", 0.0) * self._units
+        largest = _norms(trial.system, trial.u)
         for _ in range(_MOST_LINEARISATIONS[self._kind]):
+            before = trial.u
             if operator is None or self._kind != "zarantonello" or is_first:
                 if is_first:  # the laws change much, and a new multigrid costs little
                     self._solver.release()
-                operator = self._operator(trial)
-            trial, size = self._step(trial, operator, offset, wanted)
-            if size <= wanted or estimate is None or size <= 5 * trial.system.measure(trial.u)[1]:
+                operator = self._jacobian(trial) if self._kind == "newton" else trial.system
+            try:
+                trial, size = self._step(trial, operator, offset, wanted)
+            except _Stuck:
+                if self._kind == "newton":
+                    raise
+                # Only the derivative is sure to give a direction in which the residual falls.
+                trial, size = self._step(trial, self._jacobian(trial), offset, wanted)
+            norms, change = (_norms(trial.system, own) for own in (trial.u, trial.u - before))
+            largest, rounding = np.maximum(largest, norms), 5 * trial.system.measure(trial.u)[1]
+            is_settled = (
+                change <= _SETTLED[is_first] * np.maximum(norms, _VANISHED * largest)
+            ).all()
+            if estimate is None or size <= max(wanted * is_settled, rounding):
                 estimate = self.estimator(trial.system)(trial.u)
                 wanted = share * estimate.weighted
-                if size <= max(wanted, 5 * trial.system.measure(trial.u)[1]):
+                if size <= max(wanted * is_settled, rounding):
                     return trial, estimate, size
         raise _Stuck(f"{_MOST_LINEARISATIONS[self._kind]} linearisations are not enough")
 
-    def _operator(self, trial: _Trial) -> System:
-        if self._kind != "newton":
-            return trial.system
+    def _jacobian(self, trial: _Trial) -> System:
         try:
             return self._system(trial.linearisation.jacobian, trial.system.space)
         except InputError:  # a law has no finite derivative here
@@ -230,24 +277,11 @@ class NonlinearRunAcrossRanks(NonlinearRun, RunAcrossRanks):
     """The two change different phases."""
 
 
-class _Bare(System):
-    """A system of the fixed values alone, which samples no law."""
-
-    def __init__(self, form: Form, space: Space) -> None:
-        one = Coefficient((constant_field("1", 1),), 0 * form.coefficients["diffusion"].choice)
-        zero = constant_field("0", 0)
-        kept = (
-            c if c.fixed else Condition(c.name, c.fixes, zero) for c in form.boundary.conditions
-        )
-        boundary = form.boundary._replace(conditions=tuple(kept))
-        super().__init__(scalar_form(form.dimension, {"diffusion": one}, boundary), space, None)
-
-    def near(self, function: Coefficient) -> Array:
-        """The values at the vertices of a function near that one: its weighted means."""
-        data = CellData(self.form, self.space, 4)
-        data = data.replaced({"(guess)": data.sample(function)})
-        count = self.space.lowest_count
-        return basis_integrals(data, symbols("(guess)"))[:count] / basis_integrals(data)[:count]
+def _norms(system: System, u: Array) -> np.ndarray:
+    """Of each component's coefficients."""
+    backend, m = system.backend, system.space.components
+    parts = (backend.xp.ascontiguousarray(u[k::m]) for k in range(m))
+    return np.sqrt([scalar(backend, dot(backend, own, own)) for own in parts])
 
 
 def _check_scope(settings: Settings) -> None:

@@ -24,6 +24,7 @@ from gpu_afem.mesh import Mesh
 from gpu_afem.outputs import OUTPUTS
 from gpu_afem.physics.elasticity import full_stress, von_mises
 from gpu_afem.physics.method import MODE, Derived, Method, Solution
+from gpu_afem.progress import working
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -122,6 +123,7 @@ class Result:
         return {name: np.sqrt(self._backend.to_host(part)) for name, part in parts.items()}
 
     @property
+    @working("bounding the error")
     def bounds(self) -> Bounds | None:
         """(lower, upper) for the energy error of `u`, its algebraic error included.
 
@@ -132,6 +134,7 @@ class Result:
         return self._with_equation().bounds
 
     @property
+    @working("computing the flux")
     def flux(self) -> Any:
         """σ ≈ F − A∇u, callable like `u`.
 
@@ -145,6 +148,7 @@ class Result:
         return self.goals[0] if self._goals else None
 
     @property
+    @working("bounding the goals")
     def goals(self) -> Outcomes:
         """The same for each goal, in their order. A name is an index too."""
         return self._goals.final() if self._goals else Outcomes()
@@ -164,6 +168,7 @@ class Result:
         """The eigenvectors, callable like `u`, which is the first. Each has ∫ρu² = 1."""
         return [field for name, field in self._solution.fields.items() if name.startswith(MODE)]
 
+    @working("evaluating")
     def evaluate(self, goal: Goal) -> float:
         """The value of any one of `afem.goals`, without its error."""
         with self._backend.active():
@@ -173,23 +178,43 @@ class Result:
     def _evaluation(self) -> Evaluation:
         return Evaluation(self._method, self._solution, self._iterate, self._backend)
 
+    @working("assembling")
     def linear_system(self, *, device: bool = False) -> LinearSystem:
         """The matrix, load and multigrid of this level, as SciPy objects. With `device`, a run on
         a GPU gives those of `cupyx.scipy.sparse` instead, with CuPy's vectors."""
         with self._backend.active():
             return linear_system(self._with_equation().system(), self._iterate, device)
 
-    def plot(self, *, z: float | None = None) -> Figure:
-        """Draw the mesh, the solution and the convergence; in 3D, on the plane at height `z`."""
-        return OUTPUTS.plot(self, z)
+    @working("drawing")
+    def plot(
+        self, *, z: float | None = None, normal: ArrayLike | None = None,
+        point: ArrayLike | None = None, eye: ArrayLike | None = None,
+    ) -> Figure:  # fmt: skip
+        """Draw the mesh, the solution and the convergence, with Matplotlib.
+
+        A 3D result shows a slice, and its surface as seen from the direction `eye`. The slice is
+        the plane at height `z`, or the one through `point` with that `normal`. A direction is three
+        numbers, or "x", "y" or "z".
+        """
+        return OUTPUTS.plot(self, z=z, normal=normal, point=point, eye=eye)
+
+    @working("drawing")
+    def view(self, field: str | None = None) -> Any:
+        """The surface of a 3D result as a Plotly figure, to turn with the mouse in Jupyter.
+
+        `field` is "u", "p", "stress", the name of a system's unknown, or such as "mode 2". This
+        needs the extra "view".
+        """
+        return OUTPUTS.view(self, field)
 
     def write(self, path: str | os.PathLike[str]) -> None:
         """Write the solution (.vtu), the history (.csv), a summary (.json), the figure (.png,
-        .pdf, .svg), or all that `load` and `resume` need (.npz).
+        .pdf, .svg), the `view` (.html), or all that `load` and `resume` need (.npz).
 
         The file is replaced whole or not at all.
         """
-        OUTPUTS.write(self, path)
+        with working(f"writing {path}"):
+            OUTPUTS.write(self, path)
 
     @property
     def _degree(self) -> int:

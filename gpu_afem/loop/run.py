@@ -41,6 +41,8 @@ from gpu_afem.spaces.space import Space
 
 
 class Run:
+    resumes_from_solution = True  # or else it solves a checkpoint's last level again
+
     def __init__(self, problem: Problem, settings: Settings, checkpoint: Checkpoint | None) -> None:
         self.problem, self.settings, self.history = problem, settings, History()
         identity = functools.cache(functools.partial(identify, problem))

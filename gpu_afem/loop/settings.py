@@ -163,7 +163,7 @@ class Settings:
         steering = estimator(estimators.Residual(weighted=True) if is_relative else choice)
         lam = 0.1 / degree ** _OVERESTIMATES.get(type(steering), 0)
         # What such a solve leaves is smooth, and would show in point values.
-        if not problem._form.is_symmetric or problem._form.laws:
+        if not problem._form.is_symmetric or problem._linearisations:
             lam /= 5
         solver = _pick("solver", given.get("solver"), SOLVERS, Solver)
         method.admit(solver)
@@ -191,7 +191,7 @@ class Settings:
             (ranks.backend if ranks else select_backend)(given.get("backend")),
             goals,
             ranks,
-            linearisation if problem._form.laws else None,
+            linearisation if problem._linearisations else None,
         )
 
     @property

@@ -32,7 +32,7 @@ _SIGNIFICANT = 0.3  # of the estimate
 _SATURATION = 1.5  # the squared error over the correction's, about
 _LARGE = 200_000  # unknowns of the correction
 _DATA_CHECKS = 50_000, 500_000, 5_000_000  # unknowns; so that a hopeless run does not go on
-_HOPELESS_CELLS, _HOPELESS_HALVINGS = 50, 16
+_HOPELESS_HALVINGS = 16
 
 
 class Verdict:
@@ -53,6 +53,7 @@ class Verdict:
             self._noise *= 1 + system.conditioning.biot_number
         self._unseen: Unseen | None = None
         self._is_mostly_unseen = False
+        self._on_a_line: Unseen | None = None  # data that are infinite there
         self._jump_at: np.ndarray | None = None
         self.estimate, self.warnings, self._findings = estimate, list[str](), findings
         self._has_tolerance = max(settings.tol, settings.rtol) > 0
@@ -73,6 +74,8 @@ class Verdict:
         self.reason = self._tolerance_proved() or self._rounding_reason() or hopeless or limit
         if self.reason:
             self.warnings += self._cautions()
+        if self.reason in ("zero_estimate", "float64_limit"):  # one unknown's rounding hides others
+            self.warnings += settings.method.cautions(system, u, max(settings.rtol, 1e-2))
         if self.reason and findings.has_missed_data and system.pinned_dof is not None:
             # The initial mesh may have hidden an imbalance.
             settings.method.check(getattr(system, "local", system))
@@ -165,6 +168,7 @@ class Verdict:
         least = max(_SIGNIFICANT * self.estimate.weighted, self._noise)
         found = unseen_data(self._system, self._solution.fields["u"], self._norm**2, least / 30)
         self._jump_at = found.jump_at if found else None
+        self._on_a_line = found if found and found.is_unbounded and found.is_spread else None
         if found and (size := math.sqrt(self._system.space.share.sum(found.squares.sum()))) > least:
             self._unseen, self._is_mostly_unseen = found, size > self.estimate.weighted
             self._findings.has_missed_data = True
@@ -193,7 +197,7 @@ class Verdict:
             return None
         squares = self._unseen.squares
         reachable = math.sqrt(squares.sum()) * min(self._unseen.rate, 1) ** _HOPELESS_HALVINGS
-        is_spread = np.count_nonzero(squares > 0.01 * squares.max()) >= _HOPELESS_CELLS
+        is_spread = self._unseen.is_spread
         return "unresolved_data" if is_spread and reachable > self._wanted > 0 else None
 
     def _cautions(self) -> Iterator[str]:
@@ -203,6 +207,8 @@ class Verdict:
             yield cautions.SINGULAR_DATA.format(name=unseen.name, where=place(unseen.where))
         elif unseen and self._is_mostly_unseen and reason not in ("tol", "rtol"):
             yield cautions.UNRESOLVED_DATA.format(name=unseen.name, where=place(unseen.where))
+        elif line := self._on_a_line:
+            yield cautions.INFINITE_ON_A_LINE.format(name=line.name, where=place(line.where))
         if reason in ("tol", "rtol"):
             yield from self._settings.method.cautions(
                 self._system, self._u, self._wanted / (self._norm or 1)

@@ -22,6 +22,7 @@ from gpu_afem.mesh.simplex.validation import checked_simplices
 from gpu_afem.mesh.topology import find_rows
 from gpu_afem.mesh.validation import checked_arrays, checked_indices
 from gpu_afem.outputs import OUTPUTS
+from gpu_afem.progress import working
 
 Predicate = Callable[[np.ndarray], ArrayLike]
 
@@ -44,6 +45,7 @@ class Mesh:
 
     _grid: Grid
 
+    @working("checking the mesh")
     def __init__(
         self,
         points: ArrayLike,
@@ -136,6 +138,7 @@ class Mesh:
         groups = {**grid.roots.cell_groups, str(name): cells}
         return Mesh._of(grid.with_groups(cell_groups=groups))
 
+    @working("curving the boundary")
     def with_curved_boundary(
         self, name: str, project: Callable[[np.ndarray], ArrayLike] | None = None
     ) -> Mesh:
@@ -165,6 +168,7 @@ class Mesh:
         except InputError as error:
             raise InputError(f"{what}: {error}") from error.__cause__
 
+    @working("refining")
     def refined(self, marked: ArrayLike | None = None, refinement: str = "bisec3") -> Mesh:
         """Refine the `marked` cells (numbers or a mask; by default all), and as few others as
         conformity, or one hanging node to an edge, needs. Old points keep their numbers, and
@@ -180,6 +184,7 @@ class Mesh:
         except PrecisionLimit as limit:
             raise InputError(f"cannot refine: {limit}") from None
 
+    @working("refining")
     def overlay(self, other: Mesh) -> Mesh:
         """The coarsest mesh that refines both this and `other`, two refinements of one mesh."""
         return Mesh._of(overlay(self._grid, other._grid))

@@ -1,44 +1,41 @@
-"""A user's own linear system of equations, from formulas for its fluxes and sources."""
+"""A user's own system of equations, from formulas for its fluxes and sources."""
 
 from __future__ import annotations
 
-import itertools
+import functools
 import numbers
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from gpu_afem.backend import Array
-from gpu_afem.backend.vectors import scalar, total
 from gpu_afem.errors import InputError, place, unknown_name
 from gpu_afem.estimators.residual import FormResidual, Residual
 from gpu_afem.forms.coefficients import (
     Coefficient,
-    Field,
     Shape,
-    combined,
     make_coefficient,
-    probed_values,
 )
 from gpu_afem.forms.conditions import Conditions, Statement, make_conditions, robin_pair
 from gpu_afem.forms.expression import (
     GRADIENT,
     VALUE,
-    Expression,
-    flattened_terms,
     symbols,
-    unknowns,
 )
-from gpu_afem.forms.form import Form, Terms, terms_of
-from gpu_afem.forms.linear_formula import LinearFormulas
+from gpu_afem.forms.form import terms_of
+from gpu_afem.forms.iterate import Linearisations
+from gpu_afem.forms.laws import Table
+from gpu_afem.forms.linearised_system import frozen_factors, jacobian_factors, linearised_condition
 from gpu_afem.forms.solvability import loose_piece
 from gpu_afem.forms.system import System, WeightedSystem
+from gpu_afem.forms.system_formulas import SystemFormulas
 from gpu_afem.forms.tabulated import rooted_for
 from gpu_afem.mesh import Mesh
 from gpu_afem.mesh.grid import Grid, named_facets
 from gpu_afem.physics.diffusion import Problem
+from gpu_afem.physics.factors import Factors
 from gpu_afem.physics.method import Method, Unbounded, checked_grid
 from gpu_afem.spaces.function import Function
 from gpu_afem.spaces.prolongation import Prolongation
@@ -46,13 +43,11 @@ from gpu_afem.spaces.space import Space
 
 UNKNOWN = "unknown "  # a field of the solution has this before its name
 _MOST_UNKNOWNS = 12
-_PROBED_CELLS = 200  # of each material
-_ROUNDING = 1e-10  # of an eigenvalue, beside a diagonal of ones
 _NEGLECTED = 5  # times the tolerance
 _SMALL_UNKNOWN = (
-    "the tolerance is met by the system as a whole, but the estimate for {name} is {relative:.0%} "
-    "of {name} itself, whose energy is small; multiply its flux, source and flux conditions by "
-    "{factor:.0e}"
+    "the system as a whole is resolved, but the estimate for {name} is {relative:.0%} of {name} "
+    "itself, whose energy is small. Scaling its equation changes only the fluxes that are reported "
+    "for it: multiply its flux, source and flux conditions by {factor:.0e}"
 )
 
 
@@ -64,9 +59,11 @@ class SystemProblem(Problem):
     source        for each name that has one: a formula
     coefficients  more names for the formulas. Each is a scalar, vector or matrix, given as for
                   `Problem`
+    guess         for some names: where the iteration starts, if the system is nonlinear
 
-    The formulas must be linear in the unknowns. For an unknown `a` they may use `a`, `grad(a)`
-    and its components `a_x`, `a_y` and `a_z`, and `dot(v, w)` for the product of two vectors.
+    For an unknown `a`, the formulas may use `a`, `grad(a)` and its components `a_x`, `a_y` and
+    `a_z`, and `dot(v, w)` for the product of two vectors. They need not be linear. A scalar
+    coefficient and a flux condition may depend on the unknowns too, by a formula or a `table`.
 
     Boundary conditions are dicts by boundary name, of dicts by the unknown's name:
 
@@ -95,6 +92,7 @@ class SystemProblem(Problem):
         dirichlet: Mapping[str, Any] | None = None,
         neumann: Mapping[str, Any] | None = None,
         robin: Mapping[str, Any] | None = None,
+        guess: Mapping[str, Any] | None = None,
     ) -> None:
         mesh = rooted_for(mesh, coefficients)
         grid, d = checked_grid(mesh), mesh.dimension
@@ -104,22 +102,30 @@ class SystemProblem(Problem):
                 f'unknowns must be a list of 1 to {_MOST_UNKNOWNS} names, as ["a", "b"]'
             )
         self._mesh, self._names = mesh, tuple(unknowns)
-        shapes = [(), (d,), (d, d)] if d > 1 else [()]
-        given = {
-            str(n): make_coefficient(str(n), c, shapes, grid)
-            for n, c in _table("coefficients", coefficients).items()
-        }
-        reader = LinearFormulas(grid, self._names, given)
+        given = {str(name): own for name, own in _table("coefficients", coefficients).items()}
+        reader = SystemFormulas(grid, self._names, given)
         fluxes, sources = _table("flux", flux, self._names), _table("source", source, self._names)
         terms = terms_of(
             [-_read(reader, f"the source of {n}", sources.get(n, 0), ()) for n in self._names],
             [_read(reader, f"the flux of {n}", fluxes.get(n), (d,)) for n in self._names],
         )
-        stated = list(_statements(grid, self._names, dirichlet, neumann, robin))
-        self._factors = _Factors(reader, terms, self._names)
-        self._form = self._factors.form(
-            grid, make_conditions(grid, stated, not stated, (len(unknowns),))
-        )
+        self._guess = {
+            self._names.index(name): make_coefficient(f"the guess of {name}", own, [()], grid)
+            for name, own in _table("guess", guess, self._names).items()
+        }
+        on_facets = SystemFormulas(grid, self._names, {})
+        boundary = _conditions(on_facets, grid, self._names, dirichlet, neumann, robin)
+        matrix = frozen_factors(reader, terms, len(unknowns))
+        self._factors = Factors(reader, matrix, self._names)
+        self._form = self._factors.form(grid, boundary)
+        if reader.has_unknown(*matrix.ravel()) or any(c.value.state for c in boundary.conditions):
+            slopes = Factors(reader, jacobian_factors(reader, terms, len(unknowns)), self._names)
+            text = "; ".join(reader.texts + on_facets.texts)
+            signs = tuple(
+                reader.coefficient("a denominator", [own]) for own in dict.fromkeys(reader.signs)
+            )
+            jacobian = slopes.form(grid, boundary)
+            self._linearisations = Linearisations(self._form, jacobian, text, signs, self._names)
 
     def __repr__(self) -> str:
         return f"<SystemProblem: {', '.join(self._names)} on {self._mesh!r}>"
@@ -141,12 +147,12 @@ def _table(what: str, values: Any, keys: Sequence[str] | None = None) -> Mapping
     return values
 
 
-def _read(reader: LinearFormulas, what: str, value: Any, shape: Shape) -> Any:
+def _read(reader: SystemFormulas, what: str, value: Any, shape: Shape) -> Any:
     if shape and isinstance(value, list | tuple):
         found = np.array([_read(reader, what, entry, ()) for entry in value], object)
-    elif isinstance(value, str | numbers.Real) and not isinstance(value, bool):
+    elif isinstance(value, str | numbers.Real | Table) and not isinstance(value, bool):
         try:
-            found = reader.read(str(value))
+            found = reader.read(value if isinstance(value, Table) else str(value))
         except InputError as error:
             raise InputError(f"{what}: {error}") from None
     elif value is None:
@@ -159,8 +165,39 @@ def _read(reader: LinearFormulas, what: str, value: Any, shape: Shape) -> Any:
     return found
 
 
-def _statements(grid: Grid, names: Sequence[str], *given: Any) -> Iterator[Statement]:
-    """One for each boundary, with the conditions on all unknowns."""
+def _conditions(
+    reader: SystemFormulas, grid: Grid, names: Sequence[str], *given: Any
+) -> Conditions:
+    """Those with laws are linearised."""
+    stated, outflows = [], []
+    for boundary, said in _by_boundary(grid, names, *given):
+        what, laws = f'the condition on "{boundary}"', {}
+        for k, (kind, alpha, g) in enumerate(said):
+            if reader.is_law(alpha) or reader.is_law(g):
+                factor, load = (_read(reader, what, own, ()) for own in (alpha, g))
+                laws[k] = factor * symbols(VALUE, (len(names),))[k] - load
+                if kind == "dirichlet" or GRADIENT in reader.reached(laws[k]):
+                    raise InputError(f"{what}: only a flux may use the unknowns, and no gradient")
+        kinds, alphas, values = zip(
+            *((own[0], 0.0, 0.0) if k in laws else own for k, own in enumerate(said)), strict=True
+        )
+        slots = named_facets(grid, "conditions", boundary, may_be_inner=True)
+        fixes, alpha = tuple(k == "dirichlet" for k in kinds), alphas if "robin" in kinds else None
+        source = f"conditions {[said[k] for k in laws]}"  # overlapping ones must agree in this too
+        stated.append(Statement(source, what, values, slots, fixes, [(len(names),)], alpha))
+        outflows.append(laws)
+    found = make_conditions(grid, stated, not stated, (len(names),))
+    pairs = zip(found.conditions, [{}, *outflows], strict=True)
+    d = grid.dimension
+    return found._replace(
+        conditions=tuple(linearised_condition(reader, c, own, d) if own else c for c, own in pairs)
+    )
+
+
+def _by_boundary(
+    grid: Grid, names: Sequence[str], *given: Any
+) -> Iterator[tuple[str, list[tuple[str, Any, Any]]]]:
+    """Each boundary that is named, with the kind, alpha and g of each unknown there."""
     tables = {
         kind: _table(kind, table) for kind, table in zip(Problem._CONDITIONS, given, strict=True)
     }
@@ -169,7 +206,7 @@ def _statements(grid: Grid, names: Sequence[str], *given: Any) -> Iterator[State
             raise InputError(
                 f'a condition names the boundary first, as {{"left": {{"{boundary}": 0}}}}'
             )
-        said: dict[str, tuple[str, Any, Any]] = {}  # by unknown: the kind, alpha and g
+        said: dict[str, tuple[str, Any, Any]] = {}
         for kind, table in tables.items():
             for name, g in _table(
                 what := f'{kind} on "{boundary}"', table.get(boundary), names
@@ -177,160 +214,15 @@ def _statements(grid: Grid, names: Sequence[str], *given: Any) -> Iterator[State
                 if name in said:
                     raise InputError(f"{what}: {name} has a {said[name][0]} condition there too")
                 said[name] = (kind, *robin_pair(what, g)) if kind == "robin" else (kind, 0.0, g)
-        kinds, alphas, values = zip(
-            *(said.get(name, ("neumann", 0.0, 0.0)) for name in names), strict=True
-        )
-        yield Statement(
-            "conditions",
-            f'the condition on "{boundary}"',
-            values,
-            named_facets(grid, "conditions", str(boundary), may_be_inner=True),
-            tuple(kind == "dirichlet" for kind in kinds),
-            [(len(names),)],
-            alphas if "robin" in kinds else None,
-        )
+        yield str(boundary), [said.get(name, ("neumann", 0.0, 0.0)) for name in names]
 
 
-class _Factors:
-    """The factors of the unknowns and their derivatives in the terms, as coefficients.
-
-    Equal factors become one coefficient, so that the form can tell that it is symmetric.
-    """
-
-    def __init__(self, reader: LinearFormulas, terms: Terms, names: Sequence[str]) -> None:
-        self._reader, self._names, self._width = reader, names, len(terms) // len(names)
-        self._trials = np.array([*terms_of(*unknowns(len(names), self._width - 1)), 1], object)
-        # (terms, trials): the last column is what has no unknown
-        self._matrix = np.array(
-            [
-                [
-                    *(term.derivative(*u.symbols) for u in self._trials[:-1]),
-                    term - term.containing(VALUE, GRADIENT),
-                ]
-                for term in terms
-            ],
-            object,
-        )
-        self._coefficients: dict[str, Coefficient] = {}
-        self._known: dict[Expression, str] = {}
-        self.by_place: dict[str, Coefficient] = {}
-        self._symbols = np.zeros(self._matrix.shape, object)
-        for (row, column), factor in np.ndenumerate(self._matrix):
-            if factor:
-                equation, is_flux = divmod(row, self._width)
-                where = f"the {'flux' if is_flux else 'source'} of {names[equation]}"
-                self._symbols[row, column] = self._symbol(factor, f"a term in {where}")
-                self.by_place[f"term {row} {column}"] = self._coefficients[self._known[factor]]
-
-    def form(self, grid: Grid, boundary: Conditions) -> Form:
-        m, width = len(self._names), self._width
-        moduli = tuple(map(self._modulus, range(m)))
-        form = Form(
-            "system",
-            flattened_terms(self._symbols @ self._trials),
-            self._coefficients,
-            moduli,
-            boundary,
-            warnings=boundary.warnings,
-        )
-        values, is_flux = self._probed(grid), np.arange(m * width) % width > 0
-        principal, reactions = (values[:, chosen][:, :, chosen] for chosen in (is_flux, ~is_flux))
-        _check_elliptic(principal.reshape(-1, m, width - 1, m, width - 1))
-        is_elliptic, growth = _is_semidefinite(principal), np.linalg.eigvals(reactions)
-        decays = (growth.real >= -_ROUNDING * np.abs(growth).max(axis=1, keepdims=True)).all()
-        is_definite = _is_semidefinite(values) if form.is_symmetric else is_elliptic and decays
-
-        # To precondition with: the diffusion's symmetric part, or else each unknown's own.
-        square, owners = self._symbols[:, :-1], np.arange(m * width) // width
-        kept = np.outer(is_flux, is_flux) & (is_elliptic | (owners[:, None] == owners))
-        definite = 0.5 * (square + square.T) * kept
-        own = square[::width, ::width]
-        if (own == own.T).all() and _is_semidefinite(reactions):
-            definite[::width, ::width] = own
-        else:
-            definite[::width, ::width] = np.diag([self._hold(k) for k in range(m)])
-        return replace(
-            form,
-            definite_part=flattened_terms(definite @ self._trials[:-1]),
-            is_indefinite=not is_definite,
-            rigid_gradients=_common_null_space(principal).reshape(-1, m, width - 1),
-        )
-
-    def _symbol(self, factor: Expression, name: str) -> Any:
-        if factor not in self._known:
-            self._known[factor] = key = f"factor {len(self._known)}"
-            self._coefficients[key] = self._reader.coefficient(name, [factor])
-        return symbols(self._known[factor])
-
-    def _modulus(self, k: int) -> str:
-        """The name of an unknown's own diffusion, which is a matrix if it is not isotropic."""
-        own = slice(k * self._width + 1, (k + 1) * self._width)
-        block, name = 0.5 * (self._matrix[own, own] + self._matrix[own, own].T), self._names[k]
-        is_isotropic = (block == block[0, 0] * np.eye(len(block))).all()
-        entries, shape = (block[0, :1], ()) if is_isotropic else (block.ravel(), block.shape)
-        label = f"the factor of grad({name}) in the flux of {name}"
-        self._coefficients[f"modulus {k}"] = self._reader.coefficient(label, list(entries), shape)
-        return f"modulus {k}"
-
-    def _hold(self, k: int) -> Any:
-        """A positive reaction for unknown k, as large as all on it: Σ_l |R_kl R_lk|^½."""
-        reactions = self._matrix[:: self._width, : -1 : self._width]
-        if not any(products := list(reactions[k] * reactions[:, k])):
-            return 0
-        both = self._reader.coefficient(
-            f"the source of {self._names[k]}", products, (len(products),)
-        )
-
-        def field(own: Field) -> Field:
-            degree = 0 if own.degree == 0 else None
-            return Field(
-                own.name, (), degree, lambda x: [sum(abs(c) ** 0.5 for c in own.components(x))]
-            )
-
-        self._coefficients[f"hold {k}"] = combined(field, both)
-        return symbols(f"hold {k}")
-
-    def _probed(self, grid: Grid) -> np.ndarray:
-        """(points, terms, trials): the factors of the unknowns at some points of each material."""
-        square = self._matrix[:, :-1]
-        whole = self._reader.coefficient("the system", list(square.ravel()), (square.size,))
-        values = np.hstack([found for _, found in probed_values(whole, grid, _PROBED_CELLS)])
-        # Values that are not finite are refused when the system is assembled.
-        return np.nan_to_num(values.T, posinf=0, neginf=0).reshape(-1, *square.shape)
-
-
-def _scaled(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The symmetric parts with ±1 or 0 on their diagonals, and the factors that made them so."""
-    diagonals = np.abs(np.einsum("nii->ni", matrices))
-    scales = np.where(diagonals > 0, diagonals, 1.0) ** -0.5
-    return scales[:, :, None] * (matrices + matrices.swapaxes(1, 2)) / 2 * scales[:, None], scales
-
-
-def _is_semidefinite(matrices: np.ndarray) -> bool:
-    return bool(np.linalg.eigvalsh(_scaled(matrices)[0]).min() >= -_ROUNDING)
-
-
-def _check_elliptic(factors: np.ndarray) -> None:
-    """(points, m, d, m, d): the fluxes must tell apart all waves in every direction."""
-    d = factors.shape[2]
-    directions = [
-        *np.eye(d),
-        *(a + s * b for a, b in itertools.combinations(np.eye(d), 2) for s in (1, -1)),
-    ]
-    waves = np.einsum("nkxly,wx,wy->nwkl", factors, directions, directions)
-    diagonals = np.einsum("nwkk->nwk", waves)
-    if (diagonals > 0).all() and (np.linalg.det(waves / diagonals[..., None]) < _ROUNDING).any():
-        raise InputError(
-            "the system is not elliptic: its fluxes do not determine the gradient of each unknown"
-        )
-
-
-def _common_null_space(matrices: np.ndarray) -> np.ndarray:
-    """As rows, such as the rotations of an elastic body."""
-    [scaled], [scales] = _scaled(matrices.mean(axis=0)[None])
-    values, vectors = np.linalg.eigh(scaled)
-    rows = vectors.T[np.abs(values) < _ROUNDING] * scales
-    return rows / np.abs(rows).max(axis=1, keepdims=True)
+def _is_constant(system: System, u: Array, k: int) -> bool:
+    """Whether unknown k is, up to the solver's rounding."""
+    own = u[k :: system.space.components].copy()
+    level = float(own[0])
+    own[: system.space.lowest_count] -= level
+    return float(abs(own).max()) <= 1e-10 * abs(level)
 
 
 @dataclass(frozen=True)
@@ -357,12 +249,10 @@ class _Coupled(Method):
 
     def cautions(self, system: System, u: Array, share: float) -> Iterator[str]:
         backend, width = system.backend, self.form.dimension + 1
+        summed = functools.partial(system.space.share.total, system.space.backend)
         terms = FormResidual(system, Residual()).terms(u, state := system.at(u, system.data))
         squares, energies = (
-            [
-                sum(scalar(backend, total(backend, p)) for p in weigh(True).values())
-                for weigh in terms
-            ],
+            [sum(summed(p) for p in weigh(True).values()) for weigh in terms],
             [],
         )
         for k in range(len(self.names)):
@@ -373,11 +263,12 @@ class _Coupled(Method):
             state[0].energies(
                 self.form.principal[own], self.form.unknowns[own], state[1], by_cell, noise=False
             )
-            energies.append(abs(scalar(backend, total(backend, by_cell[0]))))
-        for name, square, energy in zip(self.names, squares, energies, strict=True):
-            if square > (_NEGLECTED * share) ** 2 * energy > 0:
+            energies.append(abs(summed(by_cell[0])))
+        largest = max(*energies, (1e10 * system.measure(u)[1]) ** 2)  # a constant has rounding too
+        for k, (name, square, energy) in enumerate(zip(self.names, squares, energies, strict=True)):
+            if square > (_NEGLECTED * share) ** 2 * energy > 0 and not _is_constant(system, u, k):
                 yield _SMALL_UNKNOWN.format(
-                    name=name, relative=(square / energy) ** 0.5, factor=max(energies) / energy
+                    name=name, relative=(square / energy) ** 0.5, factor=largest / energy
                 )
 
     def fields(self, system: System, u: Array, derived: Unbounded) -> dict[str, Function]:

@@ -6,6 +6,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
+from types import MappingProxyType
 from typing import Any, ClassVar
 
 import numpy as np
@@ -20,7 +21,9 @@ from gpu_afem.forms.conditions import (
     statements,
 )
 from gpu_afem.forms.form import scalar_form
+from gpu_afem.forms.iterate import Linearisations
 from gpu_afem.forms.laws import Law, is_law, law_of
+from gpu_afem.forms.linearised import linearisations
 from gpu_afem.forms.point_sources import checked_sources
 from gpu_afem.forms.revolution import axis_slots, radius_warnings, revolved
 from gpu_afem.forms.tabulated import leaves, rooted_for
@@ -65,7 +68,8 @@ class Problem:
     """
 
     _true_error: TrueError | None = None
-    _guess: Coefficient | None = None
+    _linearisations: Linearisations | None = None  # of a nonlinear problem
+    _guess: Mapping[int, Coefficient] = MappingProxyType({})  # by component
     _ELEMENTS: ClassVar[tuple[str, ...]] = ("lagrange", "crouzeix-raviart", "raviart-thomas")
     _CONDITIONS: ClassVar[tuple[str, ...]] = ("dirichlet", "neumann", "robin")  # of the arguments
 
@@ -104,7 +108,8 @@ class Problem:
         coefficients |= nonzero_coefficients(
             grid, convection=(convection, (d,)), reaction=(data["reaction"], ())
         )
-        self._guess = None if guess is None else make_coefficient("guess", guess, [()], grid)
+        if guess is not None:
+            self._guess = {0: make_coefficient("guess", guess, [()], grid)}
         if exact is not None:
             self._true_error, data = error_against(exact, grid), completed(exact, d, data)
         coefficients |= nonzero_coefficients(
@@ -117,6 +122,7 @@ class Problem:
             warnings.warn(message, stacklevel=2)
         form = replace(form, warnings=form.warnings + messages)
         self._mesh, self._form = mesh, revolved(form, grid) if axisymmetric else form
+        self._linearisations = linearisations(self._form, grid)
 
     @property
     def mesh(self) -> Mesh:
@@ -150,7 +156,7 @@ class Problem:
             (form.point_sources, "point sources"),
             (form.boundary.seams, "periodic sides"),
             (form.section, "axisymmetric problems"),
-            (form.laws, "nonlinear problems"),
+            (self._linearisations, "nonlinear problems"),
         ):
             if has:
                 raise InputError(f'element "{element}" is not available for {what}; use "lagrange"')

@@ -84,7 +84,9 @@ class EigenProblem(Problem):
         while len(mesh.points) < _POINTS_PER_MODE * (count + 2):
             mesh = mesh.refined()
         base = ElasticityProblem(mesh, **elastic) if elastic else Problem(mesh, **scalar)
-        if base._form.laws or not all(own.value.is_zero for own in base._form.boundary.conditions):
+        if base._linearisations or not all(
+            own.value.is_zero for own in base._form.boundary.conditions
+        ):
             raise InputError("an eigenvalue problem must be linear, with all boundary values 0")
         self._base, self._mesh, self._count = base, mesh, int(count)
         self._density = make_coefficient("density", density, [()], mesh._grid)

@@ -5,17 +5,31 @@ from __future__ import annotations
 import io
 from typing import Any
 
+from gpu_afem.errors import InputError
 from gpu_afem.loop.result import Result
 from gpu_afem.mesh import Mesh
+from gpu_afem.progress import working
 
 
-def plot(result: Result, z: float | None) -> Any:
+def plot(result: Result, **options: Any) -> Any:
     """A figure that pyplot manages, and so can show."""
     from matplotlib import pyplot
 
     from gpu_afem.plot.figure import draw
 
-    return draw(result, pyplot.figure(), z)
+    figure = pyplot.figure()
+    try:
+        return draw(result, figure, **options)
+    except InputError:
+        pyplot.close(figure)
+        raise
+
+
+def view(result: Result, field: str | None = None) -> Any:
+    """A figure of Plotly's."""
+    from gpu_afem.plot.interactive import surface_figure
+
+    return surface_figure(result, field)
 
 
 def save_figure(result: Result, target: Any, **options: Any) -> None:
@@ -30,11 +44,13 @@ def save_figure(result: Result, target: Any, **options: Any) -> None:
 _FOR_JUPYTER: dict[str, Any] = {"format": "png", "dpi": 70, "bbox_inches": "tight"}
 
 
+@working("drawing")
 def result_png(result: Result) -> bytes:
     save_figure(result, buffer := io.BytesIO(), **_FOR_JUPYTER)
     return buffer.getvalue()
 
 
+@working("drawing")
 def mesh_png(mesh: Mesh) -> bytes:
     from matplotlib.figure import Figure
 

@@ -1,73 +1,126 @@
-"""Scalar and vector fields as pictures."""
+"""One panel: a field or the cells of a mesh, on a raster."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import FuncNorm, LogNorm, Normalize
+from matplotlib.ticker import MaxNLocator
 
-from gpu_afem.physics.coupled import UNKNOWN
-from gpu_afem.physics.elasticity import full_stress, von_mises
-from gpu_afem.physics.method import MODE
+from gpu_afem.mesh import Mesh
+from gpu_afem.plot.convergence import label_logarithmic
+from gpu_afem.plot.quantities import TAIL, Shown
 from gpu_afem.plot.raster import Raster
-from gpu_afem.spaces.function import Function
 
 _LINES_FROM = 4  # pixels, each way, to one point of the grid that streamlines follow
+_FLATTEST, _TALLEST = 25, 8  # beyond such a ratio of its sides, a picture is stretched
 
 
-Panel = Callable[[Axes, Raster], None]
+def stretch(raster: Raster) -> float:
+    """The scale of the upward axis over that of the other. It is 1 unless the domain would shrink
+    to a line."""
+    width, height = np.diff(raster.extent)[::2]
+    if 1 / _TALLEST <= width / height <= _FLATTEST:
+        return 1.0
+    factor = float(f"{max(width / height / 8, height / width / 3):.1g}")
+    return factor if width > height else 1 / factor
 
 
-_MOST_MODES = 6
+def shape_of(raster: Raster) -> float:
+    """The width of the picture over its height."""
+    width, height = np.diff(raster.extent)[::2]
+    return width / height / stretch(raster)
 
 
-def panels(fields: Mapping[str, Function]) -> dict[str, Panel]:
-    """What to draw of a solution, by title."""
-    if named := {name: field for name, field in fields.items() if name.startswith(UNKNOWN)}:
-        return {
-            name: partial(_draw_scalar, field._values, name.removeprefix(UNKNOWN))
-            for name, field in named.items()
-        }
-    if modes := [name for name in fields if name.startswith(MODE)][:_MOST_MODES]:
-        return {n.replace("_", " "): partial(_draw_solution, {"u": fields[n]}) for n in modes}
-    found: dict[str, Panel] = {
-        f"solution of degree {fields['u'].degree}": partial(_draw_solution, fields)
-    }
-    if "pressure" in fields:
-        found["pressure"] = partial(_draw_singular, fields["pressure"]._values, "p", "coolwarm")
-    if "stress" in fields:
-
-        def equivalent(cells: np.ndarray, weights: np.ndarray) -> np.ndarray:
-            return von_mises(full_stress(fields, lambda field: field._values(cells, weights)))
-
-        found["von Mises stress"] = partial(_draw_singular, equivalent, "stress", "inferno")
-    return found
-
-
-def _draw_solution(fields: Mapping[str, Function], axes: Axes, raster: Raster) -> None:
-    """u, or its length; and the streamlines of a flow or flux, within the picture's plane."""
-    image = _image(fields["u"]._values, raster)
-    if fields["u"].is_vector:
-        lengths = np.ma.sqrt((image**2).sum(axis=2))
-        show(axes, lengths, raster, "|u|", cmap="viridis", **_bulk(lengths))
-        if "stress" not in fields:
-            _streamlines(axes, image, raster)
-        return
-    show(axes, image, raster, "u", cmap="viridis")
-    if "flux" in fields:
-        _streamlines(axes, _image(fields["flux"]._values, raster), raster)
+def draw_field(shown: Shown, *panels: tuple[Axes, Raster]) -> None:
+    """In the same colours on each."""
+    images = [_image(shown.at, raster) for _, raster in panels]
+    values, places = shown.scale(np.concatenate([image.compressed() for image in images]))
+    norm, ticks = Normalize(values[0], values[-1]), None
+    if len(values) > 2:
+        maps = partial(_interpolated, values, places), partial(_interpolated, places, values)
+        norm = FuncNorm(maps, values[0], values[-1])
+        inner = np.asarray(MaxNLocator(4).tick_values(*maps[1]([TAIL, 1 - TAIL])))
+        ticks = [values[0], *inner[abs(maps[0](inner) - 0.5) < 0.36], values[-1]]
+    for (axes, raster), image in zip(panels, images, strict=True):
+        painted = paint(axes, image, raster, cmap=shown.colours, norm=norm)
+        bar = _colour_bar(axes, painted, raster, shown.label, ticks=ticks or MaxNLocator(5))
+        if ticks:
+            bar.set_ticks(
+                ticks,
+                labels=[f"{own:.3g}".replace("e+0", "e").replace("e-0", "e-") for own in ticks],
+            )
+        else:
+            bar.formatter.set_powerlimits((-2, 5))
+        if shown.stream and raster.light is None:
+            _streamlines(axes, _image(shown.stream._values, raster), raster)
 
 
-def _draw_scalar(evaluate: Any, label: str, axes: Axes, raster: Raster) -> None:
-    show(axes, _image(evaluate, raster), raster, label, cmap="viridis")
+def _interpolated(arguments: np.ndarray, values: np.ndarray, x: Any) -> Any:
+    """Linearly, with the mask of x."""
+    return np.ma.array(np.interp(x, arguments, values), mask=np.ma.getmask(x))
 
 
-def _draw_singular(evaluate: Any, label: str, colours: str, axes: Axes, raster: Raster) -> None:
-    image = _image(evaluate, raster)
-    show(axes, image, raster, label, cmap=colours, **_bulk(image))
+def draw_sizes(axes: Axes, mesh: Mesh, raster: Raster) -> None:
+    sizes = mesh._grid.volumes(slice(None)) ** (1 / mesh.dimension)
+    norm = LogNorm(sizes.min() / 1.2, sizes.max() * 1.2)
+    image = np.ma.masked_where(raster.cells < 0, sizes[raster.cells])
+    bar = _colour_bar(
+        axes, paint(axes, image, raster, cmap="YlGnBu_r", norm=norm), raster, "cell size"
+    )
+    label_logarithmic(bar.ax.yaxis if bar.orientation == "vertical" else bar.ax.xaxis)
+    draw_edges(axes, mesh, raster)
+
+
+def draw_edges(axes: Axes, mesh: Mesh, raster: Raster, strength: float = 0.9) -> None:
+    """Where cells are large enough to see."""
+    cells = raster.cells
+    is_edge = (np.diff(cells, axis=0, prepend=-1) != 0) | (np.diff(cells, axis=1, prepend=-1) != 0)
+    seen, which = np.unique(cells, return_inverse=True)
+    sizes = np.where(seen < 0, np.inf, mesh._grid.volumes(seen) ** (1 / mesh.dimension))
+    pixels = sizes[which].reshape(cells.shape) / raster.pixel
+    _tint(axes, strength * is_edge * np.clip(pixels / 8 - 0.3, 0, 1), raster)
+
+
+def paint(axes: Axes, image: Any, raster: Raster, **style: Any) -> Any:
+    """With labelled axes; or for a surface, with its shading."""
+    factor = stretch(raster)
+    painted = axes.imshow(image, origin="lower", extent=raster.extent, aspect=factor, **style)
+    shape = shape_of(raster)
+    axes.locator_params("x", nbins=5 if shape > 0.6 else 1)
+    axes.locator_params("y", nbins=5 if shape < 3 else 2 if shape < 13 else 1, min_n_ticks=1)
+    axes.ticklabel_format(scilimits=(-2, 5))
+    across, up = raster.plane.labels if raster.plane else "xy"
+    if raster.light is not None:
+        lit = (raster.light - 0.6) * (raster.cells >= 0)
+        _tint(axes, 0.55 * np.abs(lit), raster, white=lit > 0)
+        axes.set(xticks=[], yticks=[], frame_on=False)
+        across = up = ""
+    if factor != 1:
+        across += "\n" * bool(across) + (
+            f"not to scale: stretched {factor:g} times upward"
+            if factor > 1
+            else f"not to scale: stretched {1 / factor:g} times across"
+        )
+    axes.set(xlabel=across, ylabel=up)
+    return painted
+
+
+def _tint(axes: Axes, amounts: np.ndarray, raster: Raster, white: Any = False) -> None:
+    """Towards black, except where it is `white`."""
+    ink = np.zeros((*amounts.shape, 4), np.uint8)
+    ink[..., :3], ink[..., 3] = 255 * np.expand_dims(white, -1), 255 * amounts.clip(0, 1)
+    axes.imshow(ink, origin="lower", extent=raster.extent, aspect=axes.get_aspect())
+
+
+def _colour_bar(axes: Axes, painted: Any, raster: Raster, label: str, **style: Any) -> Any:
+    side: Any = "bottom" if shape_of(raster) > 1.6 else "right"
+    length: Any = {"shrink": 0.8, "aspect": 45 if shape_of(raster) > 2.5 else 22}
+    return axes.figure.colorbar(painted, ax=axes, label=label, location=side, **length | style)
 
 
 def _image(evaluate: Callable[[np.ndarray, np.ndarray], np.ndarray], raster: Raster) -> Any:
@@ -79,35 +132,15 @@ def _image(evaluate: Callable[[np.ndarray, np.ndarray], np.ndarray], raster: Ras
     return image
 
 
-def _bulk(image: Any) -> dict[str, float]:
-    """A colour range that a singularity does not take for itself."""
-    low, high = np.quantile(image.compressed(), [0.001, 0.999])
-    return {"vmin": low, "vmax": high} if low < high else {}
-
-
 def _streamlines(axes: Axes, vectors: Any, raster: Raster) -> None:
+    """Of the part within the picture's plane."""
     left, right, bottom, top = raster.extent
     (rows, columns), some = raster.cells.shape, slice(None, None, _LINES_FROM)
     x = left + (np.arange(columns) + 0.5) * (right - left) / columns
     y = bottom + (np.arange(rows) + 0.5) * (top - bottom) / rows
-    across, up = vectors[some, some, 0], vectors[some, some, 1]
+    directions = raster.plane.frame[:2] if raster.plane else np.eye(2)
+    across, up = ((vectors[some, some] * own).sum(axis=2) for own in directions)
     if size := max(abs(across.filled(0)).max(), abs(up.filled(0)).max()):
         style: dict[str, Any] = {"color": "white", "linewidth": 0.6, "arrowsize": 0.7}
         axes.streamplot(x[some], y[some], across / size, up / size, density=0.9, **style)
         axes.set(xlim=(left, right), ylim=(bottom, top))
-
-
-def aspect_of(raster: Raster) -> Any:
-    """True shapes, unless the domain would shrink to a line."""
-    width, height = np.diff(raster.extent)[::2]
-    return "equal" if 1 / 8 <= width / height <= 8 else "auto"
-
-
-def show(axes: Axes, image: np.ndarray, raster: Raster, label: str, **style: Any) -> None:
-    width, height = np.diff(raster.extent)[::2]
-    shown = axes.imshow(
-        image, origin="lower", extent=raster.extent, aspect=aspect_of(raster), **style
-    )
-    side: Any = "bottom" if width > 1.6 * height else "right"
-    axes.figure.colorbar(shown, ax=axes, label=label, shrink=0.85, location=side)
-    axes.set(xlabel="x", ylabel="y")

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpu_afem.backend.vectors import ranges
 from gpu_afem.mesh import Mesh
 from gpu_afem.mesh.reference import ReferenceCell
+from gpu_afem.plot.planes import Plane
 from gpu_afem.spaces.geometry import batches, simplices
 
 _PIXELS = 800
@@ -21,18 +23,20 @@ class Raster(NamedTuple):
     coordinates: np.ndarray  # (rows, columns, corners): their weights; roughly, in a skew box
     extent: tuple[float, float, float, float]
     pixel: float  # its larger side
+    plane: Plane | None = None  # of a slice
+    light: Any = None  # of a surface: (rows, columns), from 0 to 1
 
 
-def rasterise(mesh: Mesh, z: float | None) -> Raster:
-    """A 2D mesh, or the plane at height z of a 3D one."""
-    grid = mesh._grid
-    points, pieces = grid.true_points, grid.reference.simplices()
+def rasterise(mesh: Mesh, plane: Plane | None) -> Raster:
+    """A 2D mesh, or a slice of a 3D one."""
+    grid, turned = mesh._grid, plane.coordinates if plane else np.asarray
+    points, pieces = turned(grid.true_points), grid.reference.simplices()
     if len(pieces) == 1 and not grid.curvature:
-        return _of_simplices(points, grid.cells, z)
-    heights = points[:, -1][grid.cells] - (z or 0)
+        return _of_simplices(points, grid.cells)._replace(plane=plane)
+    heights = points[:, -1][grid.cells]
     reach = np.ptp(heights, axis=1) if grid.curvature else 0  # a curved cell bulges
     cut = np.flatnonzero(
-        (heights.min(axis=1) <= reach) & (heights.max(axis=1) >= -reach) | (z is None)
+        (heights.min(axis=1) <= reach) & (heights.max(axis=1) >= -reach) | (plane is None)
     )
     cells, corners, kinds, parts = cut, grid.cells[cut], 0 * cut, np.eye(grid.cells.shape[1])[None]
     if grid.curvature:
@@ -41,18 +45,20 @@ def rasterise(mesh: Mesh, z: float | None) -> Raster:
         split, parts = cut[is_split], np.concatenate([parts, _subcells(grid.reference)])
         new = grid.placed(split, parts[1:] @ grid.points[grid.cells[split], None].swapaxes(1, 2))
         numbers = len(points) + np.arange(new[..., 0].size).reshape(-1, corners.shape[1])
-        points = np.vstack([points, new.reshape(-1, grid.dimension)])
+        points = np.vstack([points, turned(new.reshape(-1, grid.dimension))])
         corners = np.vstack([corners[~is_split], numbers])
         cells = np.append(cut[~is_split], np.repeat(split, len(parts) - 1))
         kinds = np.append(kinds[~is_split], np.tile(np.arange(1, len(parts)), len(split)))
-    found = _of_simplices(points, corners[:, pieces].reshape(-1, pieces.shape[1]), z)
+    found = _of_simplices(points, corners[:, pieces].reshape(-1, pieces.shape[1]))
     if grid.curvature:
         _close_gaps(found)
     rows, piece = np.divmod(found.cells, len(pieces))
     weights = (
         found.coordinates[:, :, None] @ parts[np.append(kinds, 0)[rows][..., None], pieces[piece]]
     )
-    return found._replace(cells=np.append(cells, -1)[rows], coordinates=weights[:, :, 0])
+    return found._replace(
+        cells=np.append(cells, -1)[rows], coordinates=weights[:, :, 0], plane=plane
+    )
 
 
 def _subcells(shape: ReferenceCell) -> np.ndarray:
@@ -70,14 +76,29 @@ def _close_gaps(raster: Raster) -> None:
         cells[1:-1][gaps], coordinates[1:-1][gaps] = cells[2:][gaps], coordinates[2:][gaps]
 
 
-def _of_simplices(points: np.ndarray, rows: np.ndarray, z: float | None) -> Raster:
-    """Each one fills a run of each pixel row."""
+def _of_simplices(points: np.ndarray, rows: np.ndarray) -> Raster:
+    raster = blank(points, rows.shape[1])
+    for pixels, cells, coordinates in fragments(raster, points, rows):
+        raster.cells[pixels], raster.coordinates[pixels] = cells, coordinates
+    return raster
+
+
+def blank(points: np.ndarray, corners: int) -> Raster:
+    """One that holds the first two coordinates of these points."""
     low, span = points.min(axis=0)[:2], np.ptp(points, axis=0)[:2]
-    shape = np.maximum(np.rint(_PIXELS * span / span.max()), _PIXELS // 8).astype(int)
-    step = span / shape
-    points = points - np.append(low + step / 2, [] if z is None else z)
-    points[:, :2] /= step  # the pixels' centres are now whole numbers, in the plane z = 0
-    cells, coordinates = np.full(shape[::-1], -1), np.zeros((*shape[::-1], rows.shape[1]))
+    shape = np.maximum(np.rint(_PIXELS * span / span.max()), _PIXELS // 8).astype(int)[::-1]
+    extent = low[0], low[0] + span[0], low[1], low[1] + span[1]
+    return Raster(np.full(shape, -1), np.zeros((*shape, corners)), extent, max(span / shape[::-1]))
+
+
+def fragments(
+    raster: Raster, points: np.ndarray, rows: np.ndarray
+) -> Iterator[tuple[tuple[np.ndarray, np.ndarray], np.ndarray, np.ndarray]]:
+    """Batches of pixels, each with a simplex that covers it and its barycentric coordinates there.
+    Tetrahedra are cut where the third coordinate is 0. A simplex fills a run of each pixel row."""
+    low, shape = np.array(raster.extent[::2]), raster.cells.shape[::-1]
+    step, points = (raster.extent[1::2] - low) / shape, points.copy()
+    points[:, :2] = (points[:, :2] - low) / step - 0.5  # the pixels' centres are whole numbers
     for batch in batches(len(rows), 1, budget=1 << 16):
         corners = points[rows[batch].T]
         first, last = np.ceil(corners.min(axis=0)), np.floor(corners.max(axis=0))
@@ -93,10 +114,8 @@ def _of_simplices(points: np.ndarray, rows: np.ndarray, z: float | None) -> Rast
         left = np.where(slope >= 0, zeros, -1).max(axis=1).clip(first[seen, 0][cell], shape[0])
         right = np.where(slope < 0, zeros, shape[0]).min(axis=1).clip(-1, last[seen, 0][cell])
         run, column = _runs(np.ceil(left), np.floor(right))
-        cells[row[run], column] = batch.start + seen[cell[run]]
-        coordinates[row[run], column] = start[run] + column[:, None] * slope[run]
-    extent = low[0], low[0] + span[0], low[1], low[1] + span[1]
-    return Raster(cells, coordinates, extent, step.max())
+        coordinates = start[run] + column[:, None] * slope[run]
+        yield (row[run], column), batch.start + seen[cell[run]], coordinates
 
 
 def _runs(first: np.ndarray, last: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -6,7 +6,7 @@ last change. Products are taken in K, which keeps the small problems well scaled
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,11 +21,14 @@ _DEPENDENT = 1e-11  # an eigenvalue of the Gram matrix of unit vectors
 class Ritz(NamedTuple):
     vectors: Array  # (modes, size), with u·Ku = 1
     values: np.ndarray  # increasing
-    residuals: np.ndarray  # (r·Br)^½ of each
+    residuals: np.ndarray  # (r·Br)^½ of each wanted mode
 
 
-def ritz_steps(stiffness: Any, mass: Any, cycle: Cycle, vectors: Array) -> Iterator[Ritz]:
-    """From the rows of `vectors`, which must be zero at the fixed entries."""
+def ritz_steps(
+    stiffness: Any, mass: Any, cycle: Cycle, vectors: Array, wanted: Callable[[np.ndarray], int]
+) -> Iterator[Ritz]:
+    """From the rows of `vectors`, which must be zero at the fixed entries. `wanted` tells
+    from the values how many modes must converge."""
     backend, xp, count = stiffness.backend, stiffness.backend.xp, len(vectors)
     # The vectors, K times them, and M times them; each has the block, the change, the residuals.
     basis, used = xp.empty((3, 3 * count, vectors.shape[1])), count
@@ -46,10 +49,15 @@ def ritz_steps(stiffness: Any, mass: Any, cycle: Cycle, vectors: Array) -> Itera
             basis[k, : len(weights)] = backend.to_device(weights) @ basis[k, :used]
         new = range(len(weights), used := len(weights) + count)
         residuals = basis[1, :count] - backend.to_device(values[:, None]) * basis[2, :count]
-        for k, row in enumerate(new):
-            cycle(residuals[k], basis[0, row])
-        squares = backend.to_host((residuals * basis[0, new.start : used]).sum(axis=1))
+        own = wanted(values)
+        for k in range(own):
+            cycle(residuals[k], basis[0, new[k]])
+        squares = backend.to_host(
+            (residuals[:own] * basis[0, new.start : new.start + own]).sum(axis=1)
+        )
         yield Ritz(basis[0, :count], values, np.sqrt(np.abs(squares)))
+        for k in range(own, count):
+            cycle(residuals[k], basis[0, new[k]])
         multiply(new)
 
 

@@ -19,6 +19,7 @@ from gpu_afem.errors import InputError, unknown_name
 from gpu_afem.mesh.grid import Grid
 from gpu_afem.mesh.locate import Locator
 from gpu_afem.mesh.sides import flux_facets
+from gpu_afem.progress import working
 from gpu_afem.spaces.element import Element, ModalElement, modal
 from gpu_afem.spaces.evaluation import Evaluator, equal_nodes
 from gpu_afem.spaces.geometry import batches, inverted_maps
@@ -111,6 +112,7 @@ class Function:
                 return backend.to_device(self.gradient(backend.to_host(points), outside=outside))
         return self._at(points, outside, self._gradients)
 
+    @working("integrating")
     def integral(self, material: str | None = None) -> Any:
         """The integral over a material or the whole mesh; if axisymmetric, over the whole body."""
         grid = self._grid
@@ -130,6 +132,7 @@ class Function:
         total = self._share.sum(total)
         return total.reshape(self._shape) if self._shape else float(total[0])
 
+    @working("integrating")
     def through(self, boundary: str, side: str | None = None) -> Any:
         """∫v·n over a named boundary: what flows out there. For a stress, the force on it.
 
@@ -149,6 +152,7 @@ class Function:
         total = self._share.sum(total)
         return total if np.ndim(total) else float(total)
 
+    @working("evaluating")
     def _at(self, points: ArrayLike, outside: float | None, evaluate: Evaluate) -> np.ndarray:
         fill = _checked_fill(outside)
         shape, cells, weights = self._locator.checked(points, may_be_outside=fill is not None)

@@ -8,6 +8,7 @@ Meshes are dealt out far sooner than usual, so that small runs refine apart and 
 import os
 import sys
 import tempfile
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -134,6 +135,24 @@ def nonlinear():
     problem = afem.Problem(support.unit_cube(2), diffusion="1 + u^2", source="1000 * exp(-20 * x)")
     compare(problem, lambda r: r.u([0.5, 0.5]), degree=2, max_dofs=8e3)
     compare(problem, lambda r: r.goal.value, degree=2, goal=Point([0.3, 0.4]), rtol=1e-5)
+    system = afem.SystemProblem(
+        problem.mesh,
+        unknowns=["a", "b"],
+        flux={"a": "(1 + b^2) * grad(a)", "b": "grad(b)"},
+        source={"a": "100 * exp(-20 * x)", "b": "10 + a * b"},
+    )
+    compare(system, lambda r: r.u([0.5, 0.5]), degree=2, max_dofs=8e3)
+    linear = afem.SystemProblem(
+        problem.mesh,
+        unknowns=["a", "b"],
+        flux={"a": "grad(a)", "b": "1e-3 * grad(b)"},
+        source={"a": "exp(-20 * x) - a", "b": "1e-3 * (a - 3 * b_x)"},
+    )
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always")
+        result = compare(linear, lambda r: r.flux.through("left"), degree=2, rtol=2e-3)
+    assert all(own == result.warnings for own in WORLD.allgather(result.warnings))
+    assert bool(said) == (WORLD.rank == 0 and bool(result.warnings))
 
 
 def refusals():

@@ -115,3 +115,11 @@ def test_a_jump_between_cells_or_a_steep_diffusion_gets_none(diffusion):
     ends = {"left": 0, "right": 1}
     problem = afem.Problem(product_mesh([1, 1], [2, 2]), diffusion=diffusion, dirichlet=ends)
     assert afem.solve(problem, rtol=0.2, max_dofs=3000).warnings == ()
+
+
+def test_a_source_that_is_infinite_along_a_slanted_line_is_warned_of():
+    """The search follows too few of the cells on the line to add up what they miss."""
+    source = "where(x > 0.6 * y, -0.75 / sqrt(x - 0.6 * y), 0)"
+    problem = afem.Problem(afem.gallery.lshape().mesh, source=source)
+    with pytest.warns(UserWarning, match="source seems to be infinite along a line"):
+        afem.solve(problem, degree=2, rtol=0.01)

@@ -8,7 +8,6 @@ from support import DATA, random_mesh, vtk_cells
 
 import gpu_afem as afem
 from gpu_afem.io import output
-from gpu_afem.plot.raster import rasterise
 
 
 def solved(d, degree, backend="numpy"):
@@ -92,15 +91,6 @@ def test_a_failed_write_leaves_the_old_file_whole(tmp_path, monkeypatch):
 @pytest.mark.parametrize("d", [1, 2, 3])
 def test_the_figure_has_mesh_solution_and_convergence(backend, d):
     figure = solved(d, 2, backend).plot()
-    assert [axes.get_title().split()[0] for axes in figure.axes[:3]] == [
-        "mesh:",
-        "solution",
-        "convergence",
-    ]
+    titles = [axes.get_title().split()[0] for axes in figure.axes if axes.get_title()]
+    assert titles == ["mesh:", "solution", *["solution"] * (d == 3), "convergence"]
     pyplot.close(figure)
-
-
-@pytest.mark.parametrize(("z", "share"), [(0.5, 0.75), (-0.5, 1.0)])
-def test_a_slice_shows_just_the_domain(z, share):
-    raster = rasterise(afem.gallery.fichera().mesh.refined(), z)
-    assert (raster.cells >= 0).mean() == share

@@ -108,9 +108,15 @@ def test_a_growing_term_is_warned_of():
 @pytest.mark.parametrize(
     ("data", "message"),
     [
-        ({"source": {"a": "a * b"}}, "the source of a.*not linear"),
-        ({"source": {"a": "sin(a)"}}, "not linear"),
-        ({"source": {"a": "1 / b"}}, "not linear"),
+        ({"source": {"a": "sin(grad(a))"}}, "the source of a.*a vector may only"),
+        ({"source": {"a": "sine(a)"}}, 'unknown function "sine"'),
+        ({"source": {"a": "a % b"}}, "only numbers"),
+        ({"source": {"a": "b.real"}}, "only numbers"),
+        ({"source": {"a": afem.table([0, 1], [0, 1])}}, '"of" one of the unknowns a, b'),
+        ({"coefficients": {"k": ["a", 1]}}, "only if it is a scalar"),
+        ({"dirichlet": {"left": {"a": "b"}}}, "only a flux may use the unknowns"),
+        ({"neumann": {"left": {"a": "b_x"}}}, "no gradient"),
+        ({"guess": {"c": 1}}, 'unknown name "c"'),
         ({"source": {"a": "grad(a)"}}, "must be a scalar"),
         ({"source": {"a": "q * b"}}, 'unknown name "q"'),
         ({"source": {"c": 1}}, 'unknown name "c"'),

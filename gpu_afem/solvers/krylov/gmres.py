@@ -22,8 +22,11 @@ _RESTART = 30
 
 
 class GMRES(Preconditioned):
-    """`solver="gmres"`. A stagnating step is short although the error is not, so in place of the
-    step's length it reports ‖r‖_B before the step."""
+    """`solver="gmres"`: minimal residuals, preconditioned by the multigrid, for any problem.
+
+    A stagnating step is short although the error is not. So in place of the step's length, it
+    reports the norm of the residual before the step.
+    """
 
     def skip(self, system: DiscreteSystem) -> None:
         self._hierarchy.add(system.part("definite"))

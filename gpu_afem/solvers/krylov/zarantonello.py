@@ -25,12 +25,13 @@ _SMALLEST_DELTA = 1e-4
 
 
 class Zarantonello(Preconditioned):
-    """`solver="zarantonello"`.
+    """`solver="zarantonello"`: a damped symmetric problem in each step, solved by multigrid.
 
     delta        the damping. By default it starts at 1, and is reduced whenever the residual falls
-                 too slowly; the stopping test then sees ‖w‖ / δ, which no small δ can deceive.
-    inner_steps  a number selects the first form; None is AISFEM
-    lam_alg      AISFEM's λ_alg
+                 too slowly; the stopping test then sees the step divided by it
+    inner_steps  a fixed number of multigrid steps, as in Dadic (2025). With None they end
+                 by a tolerance, as in the algorithm AISFEM of Brunner et al. (2022)
+    lam_alg      that tolerance
     """
 
     nested = True
