@@ -1,5 +1,5 @@
 import pytest
-from support import rate
+from support import rate, shortfall
 
 import gpu_afem as afem
 from gpu_afem import gallery
@@ -7,9 +7,10 @@ from gpu_afem import gallery
 
 @pytest.mark.parametrize("degree", [1, 2, 3, 4])
 def test_the_lshape_converges_at_the_optimal_rate_in_cost(backend, degree):
-    result = afem.solve(gallery.lshape(), degree=degree, max_dofs=25_000, backend=backend)
+    """Once the corner is resolved, no level lags behind it. At p ≥ 3 the error falls faster."""
+    result = afem.solve(gallery.lshape(), degree=degree, max_dofs=40_000, backend=backend)
     for column in ("estimate", "error"):
-        assert rate(result.history, column, growth=100) == pytest.approx(degree / 2, rel=0.1)
+        assert shortfall(result.history, column, degree / 2, "cost", start=3500) < 1.1
     assert result.history["steps"][1:].max() <= 3
 
     same_mesh = afem.Problem(result.mesh, source=1)

@@ -1,4 +1,4 @@
-"""Initial meshes built from unit squares and cubes that meet at the origin."""
+"""Initial meshes built from squares and cubes."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ import itertools
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gpu_afem.mesh import Mesh
 from gpu_afem.mesh.box.reference import AROUND, box_tables
@@ -26,9 +27,7 @@ def crossed_squares(quadrants: Signs) -> Mesh:
 
 def kuhn_cubes(octants: Signs) -> Mesh:
     """A unit cube in each octant, cut into the d! simplices around its diagonal."""
-    d = len(octants[0])
-    steps = np.array(list(itertools.permutations(np.eye(d))))
-    cube = np.concatenate([np.zeros((len(steps), 1, d)), steps.cumsum(axis=1)], axis=1)
+    cube = _kuhn_simplices(len(octants[0]))
     return _glued(np.concatenate([cube * signs for signs in octants]))
 
 
@@ -41,6 +40,21 @@ def unit_boxes(octants: Signs) -> Mesh:
 def crossed_cells(origins: Sequence[tuple[int, int]]) -> Mesh:
     """Unit squares with these lower left corners, cut by both diagonals."""
     return _glued(np.concatenate([_CROSSED + origin for origin in origins]))
+
+
+def tensor_mesh(*axes: ArrayLike) -> Mesh:
+    """The boxes between these coordinates, each cut into the d! simplices around its diagonal."""
+    lines = [np.asarray(axis, float) for axis in axes]
+    origins = np.array(list(np.ndindex(*(len(line) - 1 for line in lines))))
+    numbers = (origins[:, None, None] + _kuhn_simplices(len(lines))).astype(int)
+    corners = np.stack([line[numbers[..., k]] for k, line in enumerate(lines)], axis=-1)
+    return _glued(corners.reshape(-1, *corners.shape[2:]))
+
+
+def _kuhn_simplices(d: int) -> np.ndarray:
+    """(d!, d + 1, d): the corners of those of the unit cube."""
+    steps = np.array(list(itertools.permutations(np.eye(d))))
+    return np.concatenate([np.zeros((len(steps), 1, d)), steps.cumsum(axis=1)], axis=1)
 
 
 def fan(chain: Sequence[tuple[int, int]]) -> Mesh:

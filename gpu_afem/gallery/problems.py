@@ -14,6 +14,7 @@ from gpu_afem.physics.diffusion import Problem
 from gpu_afem.physics.exact import TrueError, from_fields
 
 _PEAK = "exp(-hypot(x - 0.5, y + 0.5))"
+# benchmarks/exact_energies.py computes these two, with NGSolve.
 _LSHAPE = from_energy(0.21407580268653, accuracy=1e-13)
 _FICHERA = from_energy(0.3979688, accuracy=5e-7)
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import DATA, ROOT, box_mesh, rate
+from support import DATA, ROOT, box_mesh, rate, shortfall
 
 import gpu_afem as afem
 from gpu_afem import gallery
@@ -94,7 +94,6 @@ def test_halving_h_divides_a_smooth_error_by_two_to_the_degree(backend, make, el
         (gallery.point_singularity, RT, 1, 3e4),
         (gallery.lshape_quads, None, 1, 1e4),
         (gallery.lshape_quads, None, 3, 2e4),
-        (gallery.fichera_hexes, None, 1, 1.5e5),
         (gallery.lshape_hdiv, RT, 1, 2e4),
         (gallery.lshape_hdiv, RT, 2, 4e4),
         (gallery.lshape_hdiv, BDM, 1, 4e4),
@@ -114,6 +113,16 @@ def test_adaptivity_recovers_the_rate_with_a_steady_estimate(backend, make, elem
     for column in ("estimate", "error"):
         assert rate(history, column, "dofs", growth=8) == pytest.approx(optimal, rel=0.12)
     ratios = (history["estimate"] / history["error"])[history["dofs"] > result.dofs / 10]
+    assert 1 < ratios.min() < ratios.max() < 1.3 * ratios.min()
+
+
+@pytest.mark.thorough
+def test_hexahedra_keep_up_with_the_optimal_rate(backend):
+    """Whole regions split at once, so the error falls in steps, and a fitted slope varies. The
+    corner's rate of 2/9 would lag by 1.7 over these levels."""
+    history = afem.solve(gallery.fichera_hexes(), max_dofs=1.5e5, backend=backend).history
+    assert shortfall(history, "error", 1 / 3, "dofs", start=1000) < 1.25
+    ratios = (history["estimate"] / history["error"])[history["dofs"] >= 1000]
     assert 1 < ratios.min() < ratios.max() < 1.3 * ratios.min()
 
 

@@ -1,0 +1,47 @@
+"""One of our figures beside a published one."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+from gpu_afem.loop.history import observed_rate
+
+HEADER = "| quantity | ours | published | agrees |", "| --- | --- | --- | --- |"
+
+
+class Row(NamedTuple):
+    """`agreement` is the range in which ours confirms the published figure; None if there is no
+    such figure."""
+
+    quantity: str
+    ours: float
+    published: str = ""
+    agreement: tuple[float, float] | None = None
+    digits: int = 3
+
+    @property
+    def agrees(self) -> bool | None:
+        return self.agreement and self.agreement[0] <= self.ours <= self.agreement[1]
+
+    def __str__(self) -> str:
+        ours = f"{self.ours:.0f}" if abs(self.ours) >= 1000 else f"{self.ours:#.{self.digits}g}"
+        verdict = {None: "", True: "yes", False: "no"}[self.agrees]
+        return f"| {self.quantity} | {ours.rstrip('.')} | {self.published} | {verdict} |"
+
+
+def near(quantity: str, ours: float, published: float, share: float = 0.1) -> Row:
+    """It agrees within that share of the published value."""
+    agreement = published * (1 - share), published * (1 + share)
+    return Row(quantity, ours, f"{published:.5g}", agreement)
+
+
+def drawn_rate(
+    axes: Any, history: dict[str, Any], column: str, label: str, against: str = "cost"
+) -> float:
+    """Draw a column of the history, and return its rate; NaN if there are too few levels."""
+    known = history[column] > 0
+    axes.loglog(history[against][known], history[column][known], ".-", label=label)
+    axes.set(xlabel="unknowns" if against == "dofs" else against)
+    rate = observed_rate({"dofs": history[against], column: history[column]}, column)
+    return math.nan if rate is None else rate
