@@ -1,10 +1,8 @@
-"""Rates, solver steps, contraction and effectivity: python benchmarks/convergence.py
-
-None of these is a timing, so they are the same on any machine. It takes a few minutes.
-"""
+"""The sections of the benchmark on rates, contraction and effectivity. None of these is a timing,
+so they are the same on any machine."""
 
 import numpy as np
-from run import table
+from tables import table
 
 import gpu_afem as afem
 from gpu_afem import gallery
@@ -19,7 +17,7 @@ def rate(history, column, against, growth):
     return f"{-np.polyfit(np.log(x[late]), np.log(y[late]), 1)[0]:.2f}"
 
 
-def rates():
+def rates(_):
     runs = [
         *(("lshape", p, 1e6, {}) for p in (1, 2, 3, 4)),
         ("lshape", 4, 1e5, {"refinement": "bisec1"}),
@@ -42,7 +40,7 @@ def rates():
     return table(["run", "p", "unknowns", "levels", "steps", "p/d", "estimate", "error"], rows)
 
 
-def rates_by_bounds():
+def rates_by_bounds(_):
     """The known energy resolves errors down to 4.5e-7. Below, the guaranteed bounds stand in."""
     rows = []
     for degree in (3, 4):
@@ -70,7 +68,7 @@ class Watched(afem.solvers.Multigrid):
         yield u, 0.0
 
 
-def solvers():
+def contraction(_):
     rows = []
     for degree in (1, 2, 3, 4):
         watched, options = Watched(), {"degree": degree, "max_dofs": 3e4}
@@ -85,7 +83,7 @@ def solvers():
     return table(header, rows)
 
 
-def effectivity():
+def effectivity(_):
     estimators = {name: name for name in ("residual", "zz", "equilibrated", "h-h/2")}
     estimators |= {"zz, no oscillation": ZZ(oscillation=None), "h-h/2, mu, osc": HH2("mu", "osc")}
     linear = {name: name for name in ("hierarchical", "local-problems")}
@@ -101,8 +99,3 @@ def effectivity():
             ratios = ("{:.2f}–{:.2f}".format(*np.divide(r.bounds, r.error)) for r in results)
             rows.append([f"bounds after {label}", ", ".join(ratios)])
     return table(["estimator", "estimate / error at p = 1, 2, 3, 4"], rows)
-
-
-if __name__ == "__main__":
-    for section in (rates, rates_by_bounds, solvers, effectivity):
-        print(section(), end="\n\n", flush=True)

@@ -12,6 +12,7 @@ from pathlib import Path
 from unittest import mock
 
 import bandwidth
+import eigenvalue_peer
 import hard_problems
 import heat_flow
 import numpy as np
@@ -38,6 +39,9 @@ def problem_named(name):
     }
     if name in data:
         return afem.Problem(afem.read_mesh(PLATE), **data[name])
+    if name.startswith("diffusion "):
+        mesh = afem.gallery.lshape().mesh
+        return afem.Problem(mesh, diffusion=name.removeprefix("diffusion "), source=8)
     if name in real_meshes.PROBLEMS:
         return real_meshes.PROBLEMS[name]()
     if name == "smooth_hdiv":
@@ -174,5 +178,6 @@ def kernels(backend, name, degree, size):
 if __name__ == "__main__":
     kinds = race, elasticity, estimates, cost, method, hard, hard_for_ngsolve, convection
     kinds += host, kernels, heat_flow.guaranteed_flow, heat_flow.ngsolve_flow
+    kinds += (eigenvalue_peer.eigenvalue_race,)
     measurement = {f.__name__: f for f in kinds}[sys.argv[1]]
     print(json.dumps(measurement(*json.loads(sys.argv[2]))))

@@ -1,5 +1,4 @@
-"""The time until the L-shape's first eigenvalue has a relative error of 1e-8, and what a nonlinear
-law costs: python benchmarks/eigenvalue.py"""
+"""The time until the L-shape's first eigenvalue has a relative error of 1e-8."""
 
 import time
 from statistics import median
@@ -13,8 +12,8 @@ FIRST, SHARE = 9.6397238440219, 1e-8  # Trefethen and Betcke (2006)
 MESH = afem.EigenProblem(afem.gallery.lshape().mesh).mesh
 
 
-def ours(degree):
-    for level in afem.adapt(afem.EigenProblem(MESH), degree=degree, backend="native"):
+def ours(backend, degree):
+    for level in afem.adapt(afem.EigenProblem(MESH), degree=degree, backend=backend):
         yield level.eigenvalues[0]
 
 
@@ -45,30 +44,13 @@ def ngsolve(degree):
             refine()
 
 
-def seconds(work):
-    """The median of five, after a run that compiles."""
+def eigenvalue_race(runner, degree):
+    """The median of five runs, after one that compiles."""
     times = []
     for _ in range(6):
         start = time.perf_counter()
-        work()
+        levels = ngsolve(degree) if runner == "NGSolve" else ours(runner, degree)
+        next(value for value in levels if value <= FIRST * (1 + SHARE))
         times.append(time.perf_counter() - start)
+        levels.close()
     return median(times[1:])
-
-
-def cost(law, degree):
-    problem = afem.Problem(MESH, diffusion=law, source=8)
-    options = {"degree": degree, "max_dofs": 2e5, "backend": "native"}
-    histories = [afem.solve(problem, **options).history for _ in range(4)]
-    return median(own["seconds"][-1] / own["dofs"][-1] for own in histories[1:])
-
-
-def race(levels, degree):
-    return seconds(lambda: next(own for own in levels(degree) if own <= FIRST * (1 + SHARE)))
-
-
-if __name__ == "__main__":
-    for p in (2, 3, 4):
-        print(f"p = {p}: ours {race(ours, p):.2f} s, NGSolve {race(ngsolve, p):.2f} s", flush=True)
-    for p in (1, 2):
-        ratio = cost("2 - 1 / (1 + grad_u^2)", p) / cost("2 - 1 / (1 + x^2 + y^2)", p)
-        print(f"p = {p}: the nonlinear law costs {ratio:.1f} times the variable coefficient")

@@ -1,0 +1,220 @@
+"""The sections of the benchmark that show where our own time goes."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from statistics import median
+
+from bandwidth import GROUPS
+from real_meshes import GEOMETRIES
+from tables import HERE, has, measure, middle, printed_by, table
+
+METHODS = [
+    ("lshape", 1, "lagrange"),
+    ("lshape", 1, "crouzeix-raviart"),
+    ("lshape", 1, "raviart-thomas"),
+    ("lshape_quads", 1, "lagrange"),
+    ("lshape_quads", 3, "lagrange"),
+    ("lshape_hdiv", 1, "raviart-thomas"),
+    ("smooth_hdiv", 3, "raviart-thomas"),
+    ("smooth_hdiv", 2, "brezzi-douglas-marini"),
+    ("lshape_stokes", 2, "taylor-hood"),
+    ("step_flow", 2, "taylor-hood"),
+]
+
+
+def scaling(options):
+    rows = []
+    for degree in (1, 3):
+        arguments = options.backend, "lshape", degree, [1e6, 1e7], {}
+        small, large = zip(
+            *(measure("cost", *arguments) for _ in range(options.repeat)), strict=True
+        )
+        before, after = 1e6 * middle(small, "seconds"), 1e6 * middle(large, "seconds")
+        figures = f"{before:.2f}", f"{after:.2f}", f"{after / before:.2f}"
+        rows.append([degree, *figures, round(middle(large, "bytes"))])
+    return table(
+        ["p", "µs per unknown at 10⁶", "at 10⁷", "growth", "peak bytes per unknown at 10⁷"], rows
+    )
+
+
+def costs_beside_the_first(options, variants, degrees=(1, 2), size=1e6, repeat=None):
+    """A row for each degree: µs per unknown for each (problem, options), and the ratios."""
+    rows = []
+    for degree in degrees:
+        turns = [
+            [
+                measure("cost", options.backend, name, degree, [size], more)[0]
+                for name, more in variants.values()
+            ]
+            for _ in range(repeat or options.repeat)
+        ]
+        first, *others = (1e6 * middle(runs, "seconds") for runs in zip(*turns, strict=True))
+        rows.append([degree, f"{first:.2f}", *(f"{t:.2f} ({t / first:.1f}×)" for t in others)])
+    return table(["p", *variants], rows)
+
+
+def coefficients(options):
+    return costs_beside_the_first(options, {name: (name, {}) for name in ("constant", "variable")})
+
+
+def housing(options):
+    """The estimate on every second level at p = 2, with both rules of bisection."""
+    rows = []
+    for rule in ("longest-edge", "bisec1"):
+        run = measure("estimates", options.backend, "housing", 2, 5e5, rule)
+        levels = ", ".join(f"{estimate:.0f}" for estimate in run["estimate"][::2])
+        rows.append([rule, levels, f"{run['dofs'][-1]:,}", f"{run['seconds'][-1]:.1f}"])
+    return table(["refinement", "estimates", "unknowns", "seconds"], rows)
+
+
+def curved(options):
+    tables = [
+        costs_beside_the_first(
+            options,
+            {key: (key, {}) for key in (f"{name}, {g}" for g in GEOMETRIES)},
+            (1, 2, 3, 4),
+            size,
+            repeat=1,
+        )
+        for name, size in (("ring", 5e5), ("ball", 2e5))
+    ]
+    return "\n\n".join(tables)
+
+
+def estimators(options):
+    names = ("residual", "zz", "equilibrated", "h-h/2")
+    return costs_beside_the_first(
+        options, {name: ("lshape", {"estimator": name}) for name in names}
+    )
+
+
+def linear_estimators(options):
+    names = ("residual", "hierarchical", "local-problems")
+    return costs_beside_the_first(options, {n: ("lshape", {"estimator": n}) for n in names}, [1])
+
+
+def convection(options):
+    variants = {"Poisson": ("lshape", {}), "convection, auto": ("lshape_convection", {})}
+    variants["zarantonello"] = "lshape_convection", {"solver": "zarantonello"}
+    found = costs_beside_the_first(options, variants, degrees=[2])
+    if has("ngsolve"):
+        found += f"\n\nNGSolve, convection: {1e6 * measure('convection', 2, 1e6):.1f}"
+    return found
+
+
+def methods(options):
+    rows = []
+    for job in METHODS:
+        runs = [measure("method", options.backend, *job, 1e6) for _ in range(options.repeat)]
+        figures = f"{middle(runs, 'seconds'):.1f}", f"{middle(runs, 'bytes') / 1e9:.2f}"
+        rows.append([job[0], job[2], job[1], *figures, runs[0]["steps"]])
+    header = "seconds to 10⁶ unknowns", "peak GB", "steps from 10⁴ on"
+    return table(["problem", "element", "p", *header], rows)
+
+
+def nonlinear(options):
+    laws = {
+        "variable coefficient": "2 - 1 / (1 + x^2 + y^2)",
+        "law of ∇u": "2 - 1 / (1 + grad_u^2)",
+        "law of u": "2 - 1 / (1 + u^2)",
+    }
+    variants = {name: (f"diffusion {law}", {}) for name, law in laws.items()}
+    return costs_beside_the_first(options, variants, size=3e5)
+
+
+def equilibrated_in_3d(options):
+    variants = {name: ("fichera", {"estimator": name}) for name in ("residual", "equilibrated")}
+    return costs_beside_the_first(options, variants, [2], 2e5, repeat=1)
+
+
+def host_work(options):
+    rows = []
+    for name, degree in ("lshape", 1), ("lshape", 3), ("fichera", 2), ("fichera-gmsh", 2):
+        job = "host", options.backend, name, degree, 3e6
+        one, two = (measure(*job, OMP_NUM_THREADS=n) for n in "12")
+        host, dofs = two["host"], two["dofs"]
+        figures = f"{host:.2f}", f"{host / two['seconds']:.1%}", f"{one['host'] / host:.2f}"
+        rows.append([f"{name}, p = {degree}", f"{dofs:,}", *figures])
+    return table(
+        ["run", "unknowns", "host seconds", "share of the run", "speed-up by two threads"], rows
+    )
+
+
+def bandwidth(options):
+    cases = [("lshape", 1, 2e6), ("lshape", 2, 2e6), ("lshape", 3, 2e6), ("fichera", 2, 1e6)]
+    found = [
+        [measure("kernels", options.backend, *c) for _ in range(options.repeat)] for c in cases
+    ]
+
+    def cell(runs, names):
+        if not (names := [name for name in names if name in runs[0][0]]):
+            return ""
+        rates = [
+            (sum(k[n][0] for n in names) / sum(k[n][1] for n in names), triad) for k, triad in runs
+        ]
+        return f"{median(r for r, _ in rates) / 1e9:.0f} ({median(r / t for r, t in rates):.2f})"
+
+    rows = [["STREAM triad", *(f"{median(t for _, t in runs) / 1e9:.0f}" for runs in found)]]
+    for group, names in GROUPS.items():
+        rows.append([group, *(cell(runs, names) for runs in found)])
+    return table(["GB/s (share of the triad)", *(f"{n}, p = {p}" for n, p, _ in cases)], rows)
+
+
+def start_up(options):
+    def seconds(arguments, environment):
+        start = time.perf_counter()
+        command = [sys.executable, "-m", "gpu_afem", *arguments.split()]
+        subprocess.run(command, env=environment, check=True, capture_output=True)
+        return time.perf_counter() - start
+
+    small, rows = f"run lshape --max-dofs 1e4 --backend {options.backend}", []
+    for arguments in (small, f"{small} --degree 2", "--help"):
+        with tempfile.TemporaryDirectory() as empty:
+            caches = ("GPU_AFEM_CACHE", "NUMBA_CACHE_DIR", "CUPY_CACHE_DIR")
+            environment = os.environ | dict.fromkeys(caches, empty)
+            cold, *warm = (seconds(arguments, environment) for _ in range(1 + options.repeat))
+        rows.append([f"`gpu-afem {arguments}`", f"{cold:.1f}", f"{median(warm):.2f}"])
+    return table(["command", "seconds with empty caches", "warm"], rows)
+
+
+def across_ranks(options):
+    """On the CPU, with one thread each. Only as many ranks as there are cores get a time."""
+    launcher = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}:{os.environ['PATH']}")
+    if not (launcher and has("mpi4py")):
+        return "MPI is not installed."
+    rows = []
+    for count in (1, 2, 4, 8, 16):
+        script = sys.executable, HERE / "ranks.py", "lshape", "2", "2e6"
+        run = json.loads(printed_by(launcher, "-n", str(count), *script, OMP_NUM_THREADS="1"))
+        seconds = f"{run['seconds']:.1f}" * (count <= os.cpu_count())
+        rows.append([count, seconds, f"{run['bytes'] / 1e9:.2f}", *[""] * 5])
+        if count > 1:
+            step = run["step"]
+            rows[-1][3:6] = (
+                step["messages"],
+                *(f"{step[key] / 1e6:.2f}" for key in ("bytes", "summed bytes")),
+            )
+            rows[-1][6:] = f"{run['coarse cells']:,}", f"{run['held']:.1f}"
+    traffic = "messages", "their MB", "MB summed"
+    sizes = "coarse cells", "most cells on a rank, over its share"
+    return table(["ranks", "seconds", "peak GB of a rank", *traffic, *sizes], rows)
+
+
+def gpu_transfers(options):
+    return _gpu_counts("transfers")
+
+
+def gpu_memory(options):
+    return _gpu_counts("memory")
+
+
+def _gpu_counts(section):
+    if not has("cupy"):
+        return "CuPy is not installed."
+    return printed_by(sys.executable, HERE / "gpu_counts.py", section)
