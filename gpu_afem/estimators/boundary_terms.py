@@ -68,7 +68,7 @@ def flux_misfits(system: Any, u: Array, residuals: Residuals, components: range)
             continue
         wanted, flux = part.values[own], normal_flux(part, residuals)
         if part.condition.alpha is not None:
-            wanted = wanted - (part.alpha[0] * part.trace(u))[own]
+            wanted = wanted - part.robin_term(u)[own]
         if part.is_inner:
             traces = residuals.traces.take(part.device_slots, axis=0)
             traces -= _as_traces(part, residuals.degree, wanted)

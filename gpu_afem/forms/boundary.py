@@ -182,6 +182,18 @@ class BoundaryFacets:
         assert self.condition.alpha is not None
         return self.sample(self.condition.alpha)
 
+    @cached_property
+    def coupling(self) -> Array:
+        """(components, components, facets, points)."""
+        assert self.condition.coupling is not None
+        values = self.sample_whole(self.condition.coupling)[0] * (0.5 if self.is_inner else 1.0)
+        return values.reshape(*self.condition.coupling.shape, *values.shape[1:])
+
+    def robin_term(self, u: Array) -> Array:
+        """alpha u, with the coupling. u is as `Space.cellwise` gives."""
+        own = self.alpha[0] * (trace := self.trace(u))
+        return own + (self.coupling * trace).sum(axis=1) if self.condition.coupling else own
+
     def sample(
         self, field: Field, points: np.ndarray | None = None, corners: np.ndarray | None = None
     ) -> tuple[Array, float, float]:
@@ -263,12 +275,22 @@ class BoundaryFacets:
 
     def robin_matrices(self, absolute: bool = False) -> FacetMatrices:
         """∫ alpha φ_i φ_j, or the same with |alpha|."""
-        (points, nodes), alpha = self.basis.shape, self.alpha[0]
+        alpha = abs(self.alpha[0]) if absolute else self.alpha[0]
+        return FacetMatrices(self.cells, self.device_nodes, self._mass_matrices(alpha))
+
+    def coupling_matrices(self) -> FacetMatrices:
+        """Each component of a node counts as a node of its own."""
+        m = self.space.components
+        entries = (self.nodes[:, :, None] * m + np.arange(m)).reshape(len(self.cells), -1)
+        by_column = self._mass_matrices(self.coupling).transpose(2, 3, 1, 4, 0)
+        values = by_column.reshape(1, *entries.shape, entries.shape[1])
+        return FacetMatrices(self.cells, self._to_device(entries.astype(np.int32)), values)
+
+    def _mass_matrices(self, field: Array) -> Array:
+        """(…, facets, nodes, nodes): ∫ field φ_i φ_j."""
+        points, nodes = self.basis.shape
         products = (self.basis[:, :, None] * self.basis[:, None, :]).reshape(points, -1)
-        values = (self.weights * (abs(alpha) if absolute else alpha)) @ products
-        return FacetMatrices(
-            self.cells, self.device_nodes, values.reshape(len(alpha), -1, nodes, nodes)
-        )
+        return ((self.weights * field) @ products).reshape(*field.shape[:-1], nodes, nodes)
 
     def interpolant(self) -> Array:
         """The coefficients (components, facets, nodes) of the function that equals g at the nodes.

@@ -102,6 +102,11 @@ def constant_field(name: str, value: float) -> Field:
     return _scalar(name, Formula.constant(float(value)))
 
 
+def uniform(field: Field, grid: Grid) -> Coefficient:
+    """The coefficient that is this field everywhere."""
+    return Coefficient((field,), np.zeros(len(grid.roots.cells), np.int32))
+
+
 def common_regions(given: Sequence[Coefficient]) -> tuple[list[list[Field]], np.ndarray]:
     """Each combination of these coefficients' fields that occurs, and the one of each root cell."""
     choices = np.column_stack([coefficient.choice for coefficient in given])
@@ -156,7 +161,7 @@ def make_coefficient(name: str, value: Any, shapes: Sequence[Shape], grid: Grid)
     roots = grid.roots
     if not isinstance(value, Mapping):
         field = make_field(name, value, shapes, grid.points[roots.cells[:1]].mean(axis=1), grid)
-        return Coefficient((field,), np.zeros(len(roots.cells), np.int32))
+        return uniform(field, grid)
     names, fields = [str(key) for key in value], []
     choice = np.full(len(roots.cells), -1, np.int32)
     for number, (material, piece) in enumerate(zip(names, value.values(), strict=True)):

@@ -21,7 +21,8 @@ from gpu_afem.mesh.seams import Seams
 class Condition:
     """For each component: u = value if it `fixes` that, else F·n + alpha u = value − pressure n.
 
-    On inner facets, F·n stands for the sum over both sides.
+    On inner facets, F·n stands for the sum over both sides. In the derivative of a system, the
+    `coupling` is a matrix with a zero diagonal that adds to alpha.
     """
 
     name: str
@@ -30,6 +31,8 @@ class Condition:
     alpha: Field | None = None
     pressure: Field | None = None
     clashes: bool = False  # it meets other Dirichlet data, so no continuous function holds both
+    coupling: Field | None = None
+    signs: tuple[Field, ...] = ()  # of the denominators of its laws
 
     @property
     def fixed(self) -> bool:

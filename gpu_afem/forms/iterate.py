@@ -7,6 +7,7 @@ components of u, the length of ∇u, and the m × d entries of ∇u. On facets t
 from __future__ import annotations
 
 import functools
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -80,6 +81,10 @@ class Linearisations(NamedTuple):
     signs: tuple[Coefficient, ...]  # of the laws' denominators, and 0 in other materials
     names: tuple[str, ...] = ("u",)
 
+    @property
+    def has_poles(self) -> bool:
+        return bool(self.signs) or any(own.signs for own in self.frozen.boundary.conditions)
+
     def near(self, space: Space, u: Array) -> Linearisation:
         is_linear = space.element.degree == 1 and space.grid.reference.is_simplex
         iterate = Iterate(self.frozen, space, u, self.names)
@@ -100,10 +105,17 @@ class Linearisation:
     def jacobian(self) -> Form:
         return self._bound(self._forms.jacobian)
 
-    def signs(self, data: CellData) -> set[tuple[int, float]]:
-        """The signs that occur on that rule, each with the number of its denominator."""
-        found = (data.sample(self._coefficient(own)) for own in self._forms.signs)
-        return {(k, s) for k, own in enumerate(found) for s in (own.least, own.most) if s}
+    def signs(self, data: CellData, parts: Iterable[BoundaryFacets]) -> set[tuple[str, float]]:
+        """The signs that occur at their points, each with a name for its denominator."""
+        signs: set[tuple[str, float]] = set()
+        for k, sign in enumerate(self._forms.signs):
+            found = data.sample(self._coefficient(sign))
+            signs |= {(f"{k} in the cells", s) for s in (found.least, found.most) if s}
+        for part in parts:
+            for k, field in enumerate(part.condition.signs):
+                both = part.sample_whole(self._field(field))[1:]
+                signs |= {(f"{k} of {part.condition.name}", s) for s in both if s}
+        return signs
 
     def _field(self, field: Any) -> Any:
         return replace(field, state=self._iterate) if field and field.state else field
@@ -116,8 +128,9 @@ class Linearisation:
         return replace(given, fields=fields, is_flat=is_flat and self._has_flat_gradient)
 
     def _bound(self, form: Form) -> Form:
+        names = "value", "alpha", "coupling"
         conditions = tuple(
-            replace(own, value=self._field(own.value), alpha=self._field(own.alpha))
+            replace(own, **{name: self._field(getattr(own, name)) for name in names})
             for own in form.boundary.conditions
         )
         return replace(

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import ast
 import functools
+import math
 import operator
 import re
 from collections.abc import Callable, Collection
@@ -95,7 +96,7 @@ def law_of(value: str | Table, dimension: int) -> Law:
             return translate(tree, names).evaluate
 
     own, texts = function(value), (derivative(value, name) for name in NAMES)
-    by_u, by_gradient = (None if text == "0" else function(text) for text in texts)
+    by_u, by_gradient = (None if text == "0" else as_slope(function(text)) for text in texts)
     has_coordinates, has_u = (bool(re.search(rf"\b[{n}]\b", value)) for n in ("xyzr", "u"))
     below = tuple(
         translate(node, names).evaluate for node in denominators(syntax_tree(value), NAMES)
@@ -103,6 +104,19 @@ def law_of(value: str | Table, dimension: int) -> Law:
     return Law(
         value, own, (by_u, by_gradient), has_coordinates, not (has_coordinates or has_u), below
     )
+
+
+def as_slope(derivative: OfState) -> OfState:
+    """It is 0 where it does not exist, as that of sqrt(max(u, 0)) or of abs(u)^0.25 * u at 0.
+    A slope there only steers the iteration, and does not change the solution."""
+
+    def slope(x: Any) -> Any:
+        found = derivative(x)
+        if isinstance(found, float):
+            return found if math.isfinite(found) else 0.0
+        return np.where(np.isfinite(found), found, 0.0)
+
+    return slope
 
 
 def interpolated(given: Table) -> tuple[Callable[[Any], Any], Callable[[Any], Any]]:

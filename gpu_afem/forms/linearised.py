@@ -84,9 +84,12 @@ class _Laws:
     def signs(self) -> Iterator[Coefficient]:
         for given in (self._a, *self._sinks):
             for number, field in enumerate(given.fields):
-                for below in field.law.denominators if field.law else ():
-                    sign = self._field(field, functools.partial(_sign, below))
+                for sign in self._signs_of(field):
                     yield Coefficient((_ZERO, sign), (given.choice == number).astype(np.int32))
+
+    def _signs_of(self, field: Field) -> list[Field]:
+        denominators = field.law.denominators if field.law else ()
+        return [self._field(field, functools.partial(_sign, below)) for below in denominators]
 
     def _finished(self, given: dict[str, Coefficient], is_frozen: bool) -> Form:
         boundary = self._form.boundary
@@ -98,8 +101,9 @@ class _Laws:
         alpha, value = condition.alpha or _ZERO, condition.value
         if not (alpha.law or value.law):
             return condition
+        signs = (*self._signs_of(alpha), *self._signs_of(value))
         alpha, value = self._balance(alpha, value, is_frozen)
-        return replace(condition, alpha=alpha, value=value)
+        return replace(condition, alpha=alpha, value=value, signs=signs)
 
     def _balance(self, c: Field, f: Field, is_frozen: bool) -> tuple[Field, Field]:
         """The factor of u and the load that stand for c u − f."""

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from gpu_afem.forms.coefficients import Field
+from gpu_afem.forms.coefficients import Field, Shape
 from gpu_afem.forms.conditions import Condition
 from gpu_afem.forms.expression import GRADIENT, VALUE, Expression, Monomial, Symbol, unknowns
 from gpu_afem.forms.form import Terms, terms_of
@@ -52,17 +52,22 @@ def frozen_factors(reader: SystemFormulas, terms: Terms, components: int) -> np.
 
 
 def linearised_condition(
-    reader: SystemFormulas, condition: Condition, outflows: Mapping[int, Expression], d: int
-) -> Condition:
-    """`outflows` has alpha u − g for the components where that is a law. Each gets its tangent in
-    its own unknown, if it grows with that. The other unknowns are frozen."""
-    m, alphas, values = len(condition.fixes), {}, {}
+    reader: SystemFormulas, condition: Condition, outflows: Mapping[int, Expression], d: int,
+    is_frozen: bool,
+) -> Condition:  # fmt: skip
+    """`outflows` has alpha u − g for the components where that is a law. A frozen one gets its
+    tangent in its own unknown, if it grows with that. Otherwise it gets its whole derivative."""
+    m = len(condition.fixes)
+    alphas, values, coupling = {}, {}, np.full((m, m), Expression(), object)
+
+    def field(factors: Any, shape: Shape = ()) -> Field:
+        return reader.coefficient(condition.name, list(factors), shape).fields[0]
+
     for k, outflow in outflows.items():
-        slope = reader.call("max(p0, 0)", reader.derivative(outflow, Symbol(VALUE, k)))
-        load = slope * unknowns(m, d)[0][k] - outflow
-        [alphas[k]], [values[k]] = (
-            reader.coefficient(condition.name, [own]).fields for own in (slope, load)
-        )
+        slopes = [reader.derivative(outflow, Symbol(VALUE, own)) for own in range(m)]
+        slope = reader.call("max(p0, 0)", slopes[k]) if is_frozen else slopes[k]
+        alphas[k], values[k] = field([slope]), field([slope * unknowns(m, d)[0][k] - outflow])
+        coupling[k] = [Expression() if own == k else slopes[own] for own in range(m)]
 
     def merged(given: Field | None, laws: Mapping[int, Field]) -> Field:
         def components(x: Any) -> list[Any]:
@@ -72,6 +77,8 @@ def linearised_condition(
 
         return Field(condition.name, (m,), None, components, state=UNBOUND)
 
+    if any(coupling.flat) and not is_frozen:
+        condition = replace(condition, coupling=field(coupling.flat, (m, m)))
     alpha, value = merged(condition.alpha, alphas), merged(condition.value, values)
     return replace(condition, alpha=alpha, value=value)
 

@@ -64,7 +64,8 @@ class System(Operator):
         self._robin = [part for part in self.boundary if part.condition.alpha is not None]
         bounds = [(self.data["reaction"].least, self.data["reaction"].most)]
         bounds += [part.alpha[1:] for part in self._robin]
-        self.symmetric = form.is_symmetric
+        self._coupled = [part for part in self._robin if part.condition.coupling]
+        self.symmetric = form.is_symmetric and not self._coupled
         self.has_negative_term = form.is_indefinite or min(least for least, _ in bounds) < 0
         self.definite = self.symmetric and not self.has_negative_term
         others = set(coefficient_names(form.on_constants)) - {"reaction"}
@@ -234,6 +235,7 @@ class System(Operator):
     def _assemble(self) -> tuple[ElementMatrices, Array]:
         """The element matrices, and the cells' loads in their own bases."""
         robin = [part.robin_matrices() for part in self._robin]
+        robin += [part.coupling_matrices() for part in self._coupled]
         matrices, image = element_matrices(self.data, self.form.operator, robin), None
         if (
             self.space.components == 1

@@ -26,6 +26,7 @@ from gpu_afem.forms.coefficients import (
     combined,
     constant_field,
     make_coefficient,
+    uniform,
 )
 from gpu_afem.forms.derivative import derivative
 from gpu_afem.forms.expression import (
@@ -39,7 +40,7 @@ from gpu_afem.forms.expression import (
 )
 from gpu_afem.forms.formula import Formula, names_in, parsed, syntax_tree, translate, variables
 from gpu_afem.forms.iterate import UNBOUND, is_state
-from gpu_afem.forms.laws import Table, denominators, interpolated
+from gpu_afem.forms.laws import Table, as_slope, denominators, interpolated
 from gpu_afem.forms.tabulated import leaves
 from gpu_afem.mesh.grid import Grid
 
@@ -57,9 +58,7 @@ class SystemFormulas:
 
     def __init__(self, grid: Grid, names: Sequence[str], coefficients: Mapping[str, Any]) -> None:
         self._grid, self._d, self._m = grid, grid.dimension, len(names)
-        self._uniform = Coefficient(
-            (constant_field("1", 1),), np.zeros(len(grid.roots.cells), np.int32)
-        )
+        self._uniform = uniform(constant_field("1", 1), grid)
         values, gradients = unknowns(len(names), self._d)
         self._gradients = dict(zip(names, gradients, strict=True))
         self._symbols = dict(zip(names, values, strict=True))
@@ -123,17 +122,18 @@ class SystemFormulas:
                 found += expression.derivative(symbol) * call.differential(inner)
         return found
 
-    def call(self, text: str, *arguments: Expression) -> Expression:
+    def call(self, text: str, *arguments: Expression, is_slope: bool = False) -> Expression:
         """For a formula in p0, p1, …, which stand for the arguments."""
 
         def differential(inner: list[Expression]) -> Expression:
             texts = ((derivative(text, f"p{k}"), own) for k, own in enumerate(inner) if own)
-            terms = (self.call(slope, *arguments) * own for slope, own in texts if slope != "0")
+            terms = (self.call(s, *arguments, is_slope=True) * own for s, own in texts if s != "0")
             return sum(terms, Expression())
 
         names = {f"p{k}": Formula(operator.itemgetter(k), None) for k in range(len(arguments))}
         function = translate(syntax_tree(text), names).evaluate
-        return self._named(text, _Call(function, arguments, differential))
+        call = _Call(as_slope(function) if is_slope else function, arguments, differential)
+        return self._named((text, is_slope), call)
 
     def coefficient(
         self, name: str, factors: Sequence[Expression], shape: Shape = ()

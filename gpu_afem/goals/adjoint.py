@@ -14,7 +14,7 @@ import numpy as np
 
 from gpu_afem.backend import Array
 from gpu_afem.errors import InputError
-from gpu_afem.forms.coefficients import Coefficient, Field, combined, constant_field
+from gpu_afem.forms.coefficients import Field, combined, constant_field, uniform
 from gpu_afem.forms.conditions import Condition, Conditions, flag_clashes
 from gpu_afem.forms.expression import Expression, Symbol, symbols
 from gpu_afem.forms.form import CIRCUMFERENCE, Form
@@ -104,13 +104,13 @@ class Adjoint:
             sums[0] += part.integral(values)
         shift = constant_field("the goal's mean", -sums[0] / sums[1])
         field = swept(shift) if CIRCUMFERENCE in form.coefficients else shift
-        uniform = Coefficient((field,), np.zeros(len(self._grid.roots.cells), np.int32))
+        everywhere = uniform(field, self._grid)
         if system.is_saddle:
-            more, changes = {_SHIFT: uniform}, {"pressure_load": own + symbols(_SHIFT)}
+            more, changes = {_SHIFT: everywhere}, {"pressure_load": own + symbols(_SHIFT)}
         else:
             source = form.coefficients.get("source")
-            both = source and replace(combined(_sum, source, uniform), addend=source.addend)
-            more = {"source": both or uniform}
+            both = source and replace(combined(_sum, source, everywhere), addend=source.addend)
+            more = {"source": both or everywhere}
             changes = {"terms": (form.operator[0] - symbols("source"), *form.terms[1:])}
         form = replace(form, coefficients={**form.coefficients, **more}, **changes)
         self.method, self._is_compatible, self.relation = (
@@ -163,7 +163,8 @@ def _pieces(form: Form, grid: Grid, weights: Weights) -> tuple[Conditions, list[
 
 def _adjoint_condition(piece: Condition, surface: Surface | None) -> Condition:
     zero = _zero(len(piece.fixes))
-    plain = Condition("the goal's weight", piece.fixes, zero, piece.alpha)
+    coupling = piece.coupling and _transposed(piece.coupling)
+    plain = Condition("the goal's weight", piece.fixes, zero, piece.alpha, coupling=coupling)
     if surface is None:
         return plain
     weight, alpha, is_flux = surface.weight, piece.alpha, surface.quantity == "−F·n"
@@ -178,12 +179,23 @@ def _adjoint_condition(piece: Condition, surface: Surface | None) -> Condition:
             return [0.0 if held else w for w, held in zip(values, piece.fixes, strict=True)]
         factors = alpha.components(x) if alpha else [0.0]
         factors = factors * (len(values) // len(factors))
-        return [w if f else w * a for w, a, f in zip(values, factors, piece.fixes, strict=True)]
+        fluxes, m = [w * a for w, a in zip(values, factors, strict=True)], len(values)
+        for place, factor in enumerate(coupling.components(x) if coupling else ()):
+            fluxes[place // m] = fluxes[place // m] + factor * values[place % m]
+        return [w if f else flux for w, flux, f in zip(values, fluxes, piece.fixes, strict=True)]
 
     degrees = [weight.degree, *([alpha.degree] if alpha and is_flux else [])]
     degree = None if None in degrees else sum(degrees)  # type: ignore[arg-type]
     state = alpha.state if alpha and is_flux else None
     return replace(plain, value=replace(weight, degree=degree, components=components, state=state))
+
+
+def _transposed(matrix: Field) -> Field:
+    def components(x: Any) -> list[Any]:
+        entries, m = matrix.components(x), matrix.shape[0]
+        return [entry for column in range(m) for entry in entries[column::m]]
+
+    return replace(matrix, components=components)
 
 
 def _zero(components: int) -> Field:

@@ -22,7 +22,7 @@ from gpu_afem.errors import InputError, SolverError, refuse_unavailable
 from gpu_afem.estimators import Residual
 from gpu_afem.estimators.estimate import Estimate
 from gpu_afem.forms.cell_data import CellData
-from gpu_afem.forms.coefficients import Coefficient, constant_field
+from gpu_afem.forms.coefficients import constant_field, uniform
 from gpu_afem.forms.expression import symbols
 from gpu_afem.forms.matrices import element_matrices
 from gpu_afem.forms.sampling import Samples, Varies
@@ -55,7 +55,7 @@ class EigenRun(Run):
         _check_scope(settings)
         super().__init__(problem, settings, checkpoint)
         self._count, self._shift, form = problem._count, problem._shift, problem._form
-        one = Coefficient((constant_field("λ", 1),), 0 * problem._density.choice)
+        one = uniform(constant_field("λ", 1), problem.mesh._grid)
         source = mass_terms(form, symbols(_EIGENVALUE) * symbols(DENSITY))
         self._eigen_form = replace(
             form,

@@ -11,7 +11,7 @@ import numpy as np
 from gpu_afem.backend import Array
 from gpu_afem.backend.vectors import dot
 from gpu_afem.forms.cell_data import CellData
-from gpu_afem.forms.coefficients import Coefficient, Field, constant_field
+from gpu_afem.forms.coefficients import Coefficient, Field, constant_field, uniform
 from gpu_afem.forms.conditions import Condition
 from gpu_afem.forms.expression import Expression, symbols
 from gpu_afem.forms.form import Form, scalar_form
@@ -58,9 +58,7 @@ class FixedValues(System):
         if float(vertices.max() - vertices.min()) <= 1e-12 * float(abs(vertices).max()):
             return
         conditions = tuple(Condition(c.name, (c.fixes[k],), zero) for c in boundary.conditions)
-        one = Coefficient(
-            (constant_field("1", 1),), np.zeros(len(space.mesh_grid.roots.cells), np.int32)
-        )
+        one = uniform(constant_field("1", 1), space.mesh_grid)
         form = scalar_form(
             space.grid.dimension, {"diffusion": one}, boundary._replace(conditions=conditions)
         )

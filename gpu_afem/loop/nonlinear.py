@@ -43,8 +43,16 @@ _SETTLED = {True: 1e-4, False: 3e-2}
 """The largest last step, over the unknown itself, on the first level and on later ones. Far from
 the solution the estimate is mostly the iteration's own error, so it cannot be the only test."""
 _VANISHED = 1e-18  # of the largest norm that an unknown has had: it then counts as zero
+_NEAR_ROUNDING = 1e4  # times that of u: a residual below this is final once it stops falling
+_COUPLED_SHARE = 1e-6
+"""Of an update: the error that its solver may leave on a system's first level. Beside a fast
+reaction, the residual hardly shows an error in what that reaction conserves."""
 _POLE = "a denominator changes its sign"
 _TABLES = ". A table has values only up to 5% beyond its arguments; check their range and units"
+_OVERSHOOT = (
+    ". A solution that comes near the edge of a law's domain can cross it on a coarse mesh; "
+    "extend the law beyond, as by max(u, 0)^1.5 for u^1.5"
+)
 _NO_SOLUTION = (
     "the nonlinear iteration fails on level {level}: {cause}. The problem may have no solution; "
     "else give a guess that is closer, or a finer initial mesh"
@@ -72,7 +80,7 @@ class NonlinearRun(Run):
         assert problem._linearisations
         self._linearisations = problem._linearisations
         self._kind, self._damping, self._level = settings.linearisation or "newton", 1.0, 0
-        self._signs: set[tuple[int, float]] | None = None  # of the first iterate's denominators
+        self._signs: set[tuple[str, float]] | None = None  # of the first iterate's denominators
         self._share: Share | None = None  # of the level, once its first system is assembled
 
     def solve(self, space: Space, guess: Array | None) -> tuple[Any, Array, Estimate, float]:
@@ -86,7 +94,8 @@ class NonlinearRun(Run):
             else:
                 trial, estimate, left = self._converge(self._inherited_trial(space, guess))
         except _Stuck as stuck:
-            hint = _TABLES * ("NaN" in str(stuck) and "table(" in self._linearisations.text)
+            hint = _TABLES if "table(" in self._linearisations.text else _OVERSHOOT
+            hint *= "NaN" in str(stuck)
             raise SolverError(_NO_SOLUTION.format(level=self._level, cause=stuck) + hint) from None
         if self.steering:
             self.steering.linearise(
@@ -127,14 +136,14 @@ class NonlinearRun(Run):
     def _check_signs(self, linearisation: Linearisation, system: System) -> None:
         """A step may not jump over a pole of a law, as at u = −K in u / (K + u). Beyond lies
         another branch of solutions, which means nothing."""
-        if not self._linearisations.signs:
+        if not self._linearisations.has_poles:
             return
         with self.alike():
-            found = linearisation.signs(system.data)
+            found = linearisation.signs(system.data, system.boundary)
         found = found.union(*system.space.share.gathered(found))
         if self._signs is None:
             self._signs = found
-        if any((number, -sign) in self._signs for number, sign in found - self._signs):
+        if any((name, -sign) in self._signs for name, sign in found - self._signs):
             raise InputError(_POLE)
 
     def _inherited_trial(self, space: Space, u: Array) -> _Trial:
@@ -187,9 +196,9 @@ class NonlinearRun(Run):
         is_first, operator, estimate = self._level == 0, None, None
         share = self.settings.lam * (_FIRST_LEVEL if is_first else 1.0)
         wanted = share * self.history.last("estimate", 0.0) * self._units
-        largest = _norms(trial.system, trial.u)
+        largest, size = _norms(trial.system, trial.u), math.inf
         for _ in range(_MOST_LINEARISATIONS[self._kind]):
-            before = trial.u
+            before, last_size = trial.u, size
             if operator is None or self._kind != "zarantonello" or is_first:
                 if is_first:  # the laws change much, and a new multigrid costs little
                     self._solver.release()
@@ -202,7 +211,9 @@ class NonlinearRun(Run):
                 # Only the derivative is sure to give a direction in which the residual falls.
                 trial, size = self._step(trial, self._jacobian(trial), offset, wanted)
             norms, change = (_norms(trial.system, own) for own in (trial.u, trial.u - before))
-            largest, rounding = np.maximum(largest, norms), 5 * trial.system.measure(trial.u)[1]
+            change /= 1 if self._kind == "zarantonello" else self._damping  # that of a full step
+            largest, rounding = np.maximum(largest, norms), trial.system.measure(trial.u)[1]
+            rounding *= _NEAR_ROUNDING if size >= last_size else 5
             is_settled = (
                 change <= _SETTLED[is_first] * np.maximum(norms, _VANISHED * largest)
             ).all()
@@ -235,9 +246,12 @@ class NonlinearRun(Run):
         load, size = misfit(trial)
         if not math.isfinite(size):
             raise _Stuck("its numbers overflow")
-        update = self._correction(operator, load, min(max(0.3 * wanted / (size or 1), 1e-4), 0.1))
+        share = min(max(0.3 * wanted / (size or 1), 1e-4), 0.1)
+        if space.components > 1 and self._level == 0:
+            share = _COUPLED_SHARE
+        update = self._correction(operator, load, share)
         length, cause = min(2 * self._damping, 1.0) if self._kind == "zarantonello" else 1.0, None
-        is_rounding = size <= 50 * trial.system.measure(trial.u)[1]
+        is_rounding = size <= _NEAR_ROUNDING * trial.system.measure(trial.u)[1]
         for _ in range(_MOST_HALVINGS):
             try:
                 found = self._trial(space, trial.u + length * update)

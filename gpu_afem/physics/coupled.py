@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import numbers
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -114,7 +114,7 @@ class SystemProblem(Problem):
             for name, own in _table("guess", guess, self._names).items()
         }
         on_facets = SystemFormulas(grid, self._names, {})
-        boundary = _conditions(on_facets, grid, self._names, dirichlet, neumann, robin)
+        boundary, derivative = _conditions(on_facets, grid, self._names, dirichlet, neumann, robin)
         matrix = frozen_factors(reader, terms, len(unknowns))
         self._factors = Factors(reader, matrix, self._names)
         self._form = self._factors.form(grid, boundary)
@@ -124,7 +124,7 @@ class SystemProblem(Problem):
             signs = tuple(
                 reader.coefficient("a denominator", [own]) for own in dict.fromkeys(reader.signs)
             )
-            jacobian = slopes.form(grid, boundary)
+            jacobian = slopes.form(grid, derivative)
             self._linearisations = Linearisations(self._form, jacobian, text, signs, self._names)
 
     def __repr__(self) -> str:
@@ -167,11 +167,11 @@ def _read(reader: SystemFormulas, what: str, value: Any, shape: Shape) -> Any:
 
 def _conditions(
     reader: SystemFormulas, grid: Grid, names: Sequence[str], *given: Any
-) -> Conditions:
-    """Those with laws are linearised."""
-    stated, outflows = [], []
+) -> tuple[Conditions, Conditions]:
+    """Those of the frozen form and of the derivative. They differ only where there are laws."""
+    stated, outflows, signs = [], [], []
     for boundary, said in _by_boundary(grid, names, *given):
-        what, laws = f'the condition on "{boundary}"', {}
+        what, laws, start = f'the condition on "{boundary}"', {}, len(reader.signs)
         for k, (kind, alpha, g) in enumerate(said):
             if reader.is_law(alpha) or reader.is_law(g):
                 factor, load = (_read(reader, what, own, ()) for own in (alpha, g))
@@ -186,12 +186,20 @@ def _conditions(
         source = f"conditions {[said[k] for k in laws]}"  # overlapping ones must agree in this too
         stated.append(Statement(source, what, values, slots, fixes, [(len(names),)], alpha))
         outflows.append(laws)
+        signs.append(tuple(reader.coefficient(what, [s]).fields[0] for s in reader.signs[start:]))
     found = make_conditions(grid, stated, not stated, (len(names),))
-    pairs = zip(found.conditions, [{}, *outflows], strict=True)
-    d = grid.dimension
-    return found._replace(
-        conditions=tuple(linearised_condition(reader, c, own, d) if own else c for c, own in pairs)
-    )
+
+    def linearised(is_frozen: bool) -> Conditions:
+        conditions = list(found.conditions)
+        for number, (laws, own) in enumerate(zip(outflows, signs, strict=True), start=1):
+            if laws:
+                condition = replace(conditions[number], signs=own)
+                conditions[number] = linearised_condition(
+                    reader, condition, laws, grid.dimension, is_frozen
+                )
+        return found._replace(conditions=tuple(conditions))
+
+    return linearised(True), linearised(False)
 
 
 def _by_boundary(

@@ -102,7 +102,7 @@ class FacetSystem(System):
             if not part.condition.fixed:  # the condition is no part of the cell's balance
                 inflow = part.values
                 if part.condition.alpha is not None:
-                    inflow = inflow - part.alpha[0] * part.trace(u)
+                    inflow = inflow - part.robin_term(u)
                 outflows.reshape(-1)[part.device_slots] -= (inflow[0] * part.weights).sum(axis=1)
         return outflows
 

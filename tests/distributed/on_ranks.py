@@ -142,6 +142,14 @@ def nonlinear():
         source={"a": "100 * exp(-20 * x)", "b": "10 + a * b"},
     )
     compare(system, lambda r: r.u([0.5, 0.5]), degree=2, max_dofs=8e3)
+    wall = afem.SystemProblem(
+        problem.mesh,
+        unknowns=["a", "b"],
+        flux={"a": "grad(a)", "b": "grad(b)"},
+        dirichlet={"left": {"a": 1, "b": "1 + y"}},
+        neumann={"right": {"a": "-50 * a * b / (0.1 + a)", "b": "-20 * a * b / (0.1 + a)"}},
+    )
+    compare(wall, lambda r: r.u([0.5, 0.5]), degree=2, max_dofs=8e3)
     linear = afem.SystemProblem(
         problem.mesh,
         unknowns=["a", "b"],

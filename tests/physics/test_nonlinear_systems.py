@@ -3,6 +3,8 @@
 import numpy as np
 import pytest
 from pytest import approx
+from scipy.integrate import quad
+from scipy.optimize import brentq
 from support import unit_cube
 
 import gpu_afem as afem
@@ -186,3 +188,31 @@ def test_an_unknown_that_the_rounding_of_another_hides_is_warned_of():
     with pytest.warns(UserWarning):
         result = afem.solve(problem, degree=2, rtol=1e-2)
     assert any("the estimate for c" in message for message in result.warnings)
+
+
+@pytest.mark.parametrize("kind", [0, 1])
+def test_a_reaction_of_half_order_has_its_dead_core(kind, backend):
+    """The law has no derivative at 0, which u is beyond 0.77 mm. A first integral gives this."""
+    problem = both_kinds(slab(), 1e-9, "-0.02 * sqrt(max(u, 0))", dirichlet={"left": 1})[kind]
+    options = {"degree": 2, "goal": afem.goals.Flux("left"), "rtol": 1e-2, "backend": backend}
+    inflow = (4 / 3 * 1e-9 * 0.02) ** 0.5
+    assert afem.solve(problem, **options).goal.value == approx(-inflow, rel=1e-2, abs=0)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("kind", [0, 1])
+def test_a_law_that_is_overshot_gets_advice(kind):
+    problem = both_kinds(slab(), 1e-9, "-10 * u^1.5", dirichlet={"left": 1})[kind]
+    with pytest.raises(afem.SolverError, match=r"max\(u, 0\)"):
+        afem.solve(problem, max_levels=2)
+
+
+def test_a_level_may_inherit_an_iterate_just_outside_the_domain():
+    """The first level's solution is negative between its own quadrature points."""
+
+    def slope(u, end):
+        return (20 / 3 * (u**1.5 - end**1.5)) ** 0.5
+
+    end = brentq(lambda end: quad(lambda u: 1 / slope(u, end), end, 1)[0] - 1, 0.01, 0.9)
+    problem = afem.Problem(unit_cube(2), source="-5 * sqrt(u)", dirichlet={"left": 1})
+    assert afem.solve(problem, max_dofs=2000).u([1, 0.5]) == approx(end, rel=1e-2)
