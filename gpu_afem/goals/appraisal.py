@@ -38,7 +38,6 @@ from gpu_afem.goals.value import Lagrangian, lagrangian
 from gpu_afem.physics.method import Method
 from gpu_afem.solvers.choice import Solver
 
-_CORRECTED_TWICE = 200_000  # unknowns: up to here a correction is of two degrees more
 _CORRECTION_STEPS = 100  # the bending of a thin plate is found only late
 _SATURATION = 3  # the squared error over the correction's; 1.8 on a thin plate of hexahedra
 _UNSEEN = "The mesh does not resolve the data. The interval adds an estimate of what it misses."
@@ -214,12 +213,8 @@ def _on_thin_cells(method: Method, system: Any, v: Array, squares: Array) -> Arr
     Where the method has none, the estimate is raised by the aspect ratio instead."""
     if not method.has_higher_degrees:
         return squares * system.conditioning.largest_aspect
-    size, share = system.dofs * (1 + 2 / method.degree) ** system.mesh.dimension, system.space.share
-    space, v = system.space.raised(v, 2 if size <= _CORRECTED_TWICE and method.degree <= 4 else 1)
-    higher = share.system(method.system(space, None))
-    return system.backend.xp.maximum(
-        squares, _SATURATION * share.own(correction_energies(higher, v, _CORRECTION_STEPS))
-    )
+    energies = correction_energies(method, system, v, _CORRECTION_STEPS)
+    return system.backend.xp.maximum(squares, _SATURATION * energies)
 
 
 class _Fluxes:

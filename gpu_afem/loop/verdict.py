@@ -16,7 +16,7 @@ from gpu_afem import estimators
 from gpu_afem.backend import Array
 from gpu_afem.backend.vectors import scalar, total
 from gpu_afem.errors import place
-from gpu_afem.estimators.correction import correction_energies
+from gpu_afem.estimators.correction import correction_energies, is_costly
 from gpu_afem.estimators.estimate import Estimate
 from gpu_afem.estimators.unseen_data import Unseen, unseen_data
 from gpu_afem.loop import cautions
@@ -30,7 +30,6 @@ _UNDERFLOW = 1e-150  # the squares of smaller indicators are lost
 _ZERO = 1e-5  # of the solution's norm: an estimate above this is not zero, whatever its cause
 _SIGNIFICANT = 0.3  # of the estimate
 _SATURATION = 1.5  # the squared error over the correction's, about
-_LARGE = 200_000  # unknowns of the correction
 _DATA_CHECKS = 50_000, 500_000, 5_000_000  # unknowns; so that a hopeless run does not go on
 _HOPELESS_HALVINGS = 16
 
@@ -147,15 +146,10 @@ class Verdict:
             return
         if "correction" in self.estimate.parts or self._is_at_rounding():
             return
-        sizes = [system.dofs * (1 + k / method.degree) ** system.mesh.dimension for k in (1, 2)]
-        is_large = sizes[0] > _LARGE
-        by = 2 if sizes[1] <= _LARGE and method.degree <= 4 else 1  # symmetry can hide one degree
+        is_large = is_costly(system, method.degree)
         is_first = is_large and self._findings.is_ample is None and self._has_tolerance
         if method.has_higher_degrees and (is_first or (is_met and not self._findings.is_ample)):
-            (space, u), share = system.space.raised(self._u, by), system.space.share
-            squares = _SATURATION * share.own(
-                correction_energies(share.system(method.system(space, None)), u)
-            )
+            squares = _SATURATION * correction_energies(method, system, self._u)
             if system.point_sources:
                 squares *= system.point_sources.weights
             size = math.sqrt(scalar(system.backend, total(system.backend, squares)))
