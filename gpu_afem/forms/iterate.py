@@ -79,6 +79,8 @@ class Linearisations(NamedTuple):
     jacobian: Form
     text: str  # which a checkpoint knows the laws by
     signs: tuple[Coefficient, ...]  # of the laws' denominators, and 0 in other materials
+    may_soften: bool  # whether the frozen form's diffusion depends on the gradient
+    starts: tuple[float, ...]  # values of the unknowns that lie within the laws' tables
     names: tuple[str, ...] = ("u",)
 
     @property

@@ -38,6 +38,7 @@ class Law:
     has_coordinates: bool = False
     is_of_gradient: bool = False  # it depends on nothing else
     denominators: tuple[OfState, ...] = ()  # that may pass through zero
+    starts: tuple[float, ...] = ()  # the middle of a table of u
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +48,10 @@ class Table:
     arguments: np.ndarray
     values: np.ndarray
     of: str
+
+    @property
+    def middle(self) -> float:
+        return float(self.arguments[0] + self.arguments[-1]) / 2
 
     def __repr__(self) -> str:
         return f"table({self.arguments.tolist()}, {self.values.tolist()}, of={self.of!r})"
@@ -84,8 +89,9 @@ def law_of(value: str | Table, dimension: int) -> Law:
         row, (curve, slope) = dimension + NAMES.index(value.of), interpolated(value)
         slopes = [(lambda x: slope(x[row])) if name == value.of else None for name in NAMES]
         return Law(
-            repr(value), lambda x: curve(x[row]), (slopes[0], slopes[1]), False, value.of != "u"
-        )
+            repr(value), lambda x: curve(x[row]), (slopes[0], slopes[1]),
+            is_of_gradient=value.of != "u", starts=(value.middle,) * (value.of == "u"),
+        )  # fmt: skip
     names = variables(dimension)
     names |= {
         name: Formula(operator.itemgetter(dimension + k), None) for k, name in enumerate(NAMES)

@@ -35,7 +35,10 @@ def linearisations(form: Form, grid: Grid) -> Linearisations | None:
     laws = _Laws(form.section or form)
     forms = laws.frozen(), laws.jacobian()
     frozen, jacobian = (revolved(own, grid) if form.section else own for own in forms)
-    return Linearisations(frozen, jacobian, "; ".join(texts), tuple(laws.signs()))
+    may_soften = _depend(_BY_GRADIENT, (form.section or form).coefficients["diffusion"])
+    starts = tuple(start for own in fields if own.law for start in own.law.starts)
+    signs = tuple(laws.signs())
+    return Linearisations(frozen, jacobian, "; ".join(texts), signs, may_soften, starts)
 
 
 class _Laws:

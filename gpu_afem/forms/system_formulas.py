@@ -73,6 +73,7 @@ class SystemFormulas:
         self._variables = set(self._symbols)  # the names that depend on the solution
         self._given: dict[str, Coefficient] = {}
         self.texts: list[str] = []  # of all that was read
+        self.starts: list[float] = []  # the middles of its tables
         self.signs: list[Expression] = []  # of its `denominators`, or 0 where they do not count
         shapes = [(), (self._d,), (self._d, self._d)] if self._d > 1 else [()]
         laws = {}
@@ -238,6 +239,7 @@ class SystemFormulas:
         if table.of not in self._variables & self._symbols.keys():
             listed = ", ".join(self._gradients)
             raise InputError(f'a table must be "of" one of the unknowns {listed}, not "{table.of}"')
+        self.starts.append(table.middle)
         (curve, slope), arguments = interpolated(table), (self._symbols[table.of],)
         outer = _Call(lambda x: slope(x[0]), arguments, lambda _: Expression())
         factor = self._named((table, "slope"), outer)

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import contextlib
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -19,6 +20,7 @@ from gpu_afem.backend import Array
 from gpu_afem.backend.vectors import dot, scalar
 from gpu_afem.errors import InputError, SolverError, refuse_unavailable
 from gpu_afem.estimators.estimate import Estimate
+from gpu_afem.estimators.softening import scaled, softening
 from gpu_afem.forms.form import Form
 from gpu_afem.forms.iterate import Linearisation
 from gpu_afem.forms.system import System
@@ -81,6 +83,7 @@ class NonlinearRun(Run):
         self._linearisations = problem._linearisations
         self._kind, self._damping, self._level = settings.linearisation or "newton", 1.0, 0
         self._signs: set[tuple[str, float]] | None = None  # of the first iterate's denominators
+        self._started_at_rounding = False  # whether the last step did
         self._share: Share | None = None  # of the level, once its first system is assembled
 
     def solve(self, space: Space, guess: Array | None) -> tuple[Any, Array, Estimate, float]:
@@ -97,10 +100,14 @@ class NonlinearRun(Run):
             hint = _TABLES if "table(" in self._linearisations.text else _OVERSHOOT
             hint *= "NaN" in str(stuck)
             raise SolverError(_NO_SOLUTION.format(level=self._level, cause=stuck) + hint) from None
+        ratios: Array = 1.0
+        if self._linearisations.may_soften:
+            with self.alike():
+                ratios = softening(trial.system, trial.linearisation.jacobian, trial.u)
+            estimate = scaled(estimate, ratios, trial.system, self.settings.weighted)
         if self.steering:
-            self.steering.linearise(
-                replace(self.settings.method, form=trial.linearisation.jacobian)
-            )
+            jacobian = replace(self.settings.method, form=trial.linearisation.jacobian)
+            self.steering.linearise(jacobian, ratios)
         method = replace(self.settings.method, form=trial.system.form)
         self.settings = replace(self.settings, method=method)  # for the verdict and the result
         if not self._steps:
@@ -162,7 +169,7 @@ class NonlinearRun(Run):
 
     def _first_trial(self, space: Space) -> _Trial:
         """Each component starts from the user's guess, or else from its fixed values.
-        One with neither starts from 0, or from 1 if that fails."""
+        One with neither starts from 0, or else from the middle of a table, or else from 1."""
         fixed, guess = FixedValues(self._form, space), self.problem._guess
 
         def checked(otherwise: float) -> _Trial:
@@ -171,10 +178,10 @@ class NonlinearRun(Run):
             self.settings.method.check(getattr(trial.system, "local", trial.system))
             return trial
 
-        try:
-            return checked(0.0)
-        except (_Stuck, InputError):
-            return checked(1.0)
+        for otherwise in dict.fromkeys((0.0, *self._linearisations.starts)):
+            with contextlib.suppress(_Stuck, InputError):
+                return checked(otherwise)
+        return checked(1.0)
 
     def _continued(self, trial: _Trial) -> tuple[_Trial, Estimate, float]:
         """Solve R(u) = (1 − t) R(guess) for growing t, in one stride if that works."""
@@ -217,6 +224,8 @@ class NonlinearRun(Run):
             is_settled = (
                 change <= _SETTLED[is_first] * np.maximum(norms, _VANISHED * largest)
             ).all()
+            # The size is in the norm of the step's start, which a long step can leave far behind.
+            rounding *= is_settled or self._started_at_rounding
             if estimate is None or size <= max(wanted * is_settled, rounding):
                 estimate = self.estimator(trial.system)(trial.u)
                 wanted = share * estimate.weighted
@@ -252,11 +261,14 @@ class NonlinearRun(Run):
         update = self._correction(operator, load, share)
         length, cause = min(2 * self._damping, 1.0) if self._kind == "zarantonello" else 1.0, None
         is_rounding = size <= _NEAR_ROUNDING * trial.system.measure(trial.u)[1]
+        self._started_at_rounding = is_rounding
         for _ in range(_MOST_HALVINGS):
             try:
                 found = self._trial(space, trial.u + length * update)
                 if (new := misfit(found)[1]) <= (1 - length / 4 * self._gain) * size or is_rounding:
                     self._damping = length
+                    if (length, self._level, self._kind) == (1, 0, "newton") and not is_rounding:
+                        return self._stretched(trial.u, update, misfit, size, (found, new))
                     return found, new
             except _Stuck as stuck:
                 cause = stuck
@@ -264,6 +276,21 @@ class NonlinearRun(Run):
             if length < 1e-3 and cause is None and new < 2 * size:
                 break
         raise cause or _Stuck("no step reduces the residual")
+
+    def _stretched(
+        self, u: Array, update: Array, misfit: Callable[[_Trial], tuple[Array, float]],
+        size: float, best: tuple[_Trial, float],
+    ) -> tuple[_Trial, float]:  # fmt: skip
+        """Far up an exponential, as that of an electrode, a step only divides the residual by e.
+        It is then doubled for as long as each of its lengths does the same."""
+        length = 1
+        with contextlib.suppress(_Stuck):
+            while abs(math.log(size / (best[1] or size)) / length - 1) < 0.05:
+                length *= 2
+                found = self._trial(best[0].system.space, u + length * update)
+                if (new := misfit(found)[1]) < best[1]:
+                    best = found, new
+        return best
 
     @property
     def _gain(self) -> float:

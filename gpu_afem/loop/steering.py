@@ -58,6 +58,7 @@ class Steering:
         self._calibrated = 0.0  # the unknowns of the last level with a final word
         self._final: list[Outcome] | None = None
         self._quick: tuple[Estimate, list[Outcome]] | None = None  # for that estimate of u
+        self._softening: Array = 1.0
         self._before: dict[str, Any] = {}
         self.steps = 0  # of the adjoint solves on this level
 
@@ -78,8 +79,10 @@ class Steering:
                 dual.normalise(track.z)
             self._pairs.append(Pair(track.adjoint, system, dual, u, track.z, found))
 
-    def linearise(self, jacobian: Method) -> None:
-        """A nonlinear problem has other adjoint problems on each level."""
+    def linearise(self, jacobian: Method, softening: Array) -> None:
+        """A nonlinear problem has other adjoint problems on each level. Where its law softens, the
+        term of second order that they leave out grows, and the ζ_T² are raised to allow for it."""
+        self._softening = softening
         for track in self._tracks:
             track.adjoint = Adjoint(track.adjoint.goal, jacobian, self._grid)
 
@@ -260,7 +263,7 @@ class Steering:
 
     def _indicators(self, dual: Any) -> Callable[[Array], Array]:
         indicate = prepared(estimator := self._estimator(dual), dual)
-        scale = _least_effectivity(estimator, self._settings.method.degree) ** -2
+        scale = self._softening / _least_effectivity(estimator, self._settings.method.degree) ** 2
         return lambda z: scale * Estimate.of(indicate(z), dual).squares()
 
     def _squares(self, system: Any, estimate: Estimate) -> Array:

@@ -124,8 +124,12 @@ class SystemProblem(Problem):
             signs = tuple(
                 reader.coefficient("a denominator", [own]) for own in dict.fromkeys(reader.signs)
             )
-            jacobian = slopes.form(grid, derivative)
-            self._linearisations = Linearisations(self._form, jacobian, text, signs, self._names)
+            is_flux = np.arange(len(matrix)) % (d + 1) > 0
+            self._linearisations = Linearisations(
+                self._form, slopes.form(grid, derivative), text, signs,
+                may_soften=GRADIENT in reader.reached(*matrix[is_flux, :-1].ravel()),
+                starts=(*reader.starts, *on_facets.starts), names=self._names,
+            )  # fmt: skip
 
     def __repr__(self) -> str:
         return f"<SystemProblem: {', '.join(self._names)} on {self._mesh!r}>"

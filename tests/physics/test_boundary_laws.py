@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from pytest import approx
+from scipy.optimize import brentq
 from support import unit_cube
 
 import gpu_afem as afem
@@ -112,3 +113,21 @@ def test_the_adjoint_takes_the_transposed_coupling(where, is_flux):
     dual = Adjoint(goal, replace(method, form=near.jacobian), problem.mesh._grid).system(primal)
     z = converge(afem.solvers.Direct(), dual, np.zeros(space.size), 1e-10)
     assert primal.load @ z == approx(result.evaluate(goal), rel=1e-8)
+
+
+@pytest.mark.parametrize("volts", [0.3, 4, 9])
+def test_an_electrode_is_reached_from_far_up_its_exponential(volts, backend):
+    """Butler and Volmer's law, behind an electrolyte of 5 S/m."""
+    conditions = {"dirichlet": {"left": volts}, "neumann": {"right": "-2 * sinh(19.5 * u)"}}
+    problem = afem.Problem(film(1), diffusion=5, **conditions)
+    exact = brentq(lambda u: 5 * (volts - u) / THICKNESS - 2 * np.sinh(19.5 * u), 0, 1)
+    result = afem.solve(problem, goal=afem.goals.Flux("right"), rtol=1e-3, backend=backend)
+    assert result.goal.value == approx(5 * (volts - exact) / THICKNESS, rel=1e-6)
+    assert result.iterations["k"].max() <= 25
+
+
+def test_a_problem_with_no_fixed_value_starts_within_its_table():
+    """A boiling curve takes away a given heat flux."""
+    boiling = afem.table([373, 383, 393, 403], [0, -1e5, -6e5, -1e6])
+    problem = afem.Problem(film(), diffusion=400, neumann={"left": 1e5, "right": boiling})
+    assert at_the_wall(problem)[1] == approx(383)

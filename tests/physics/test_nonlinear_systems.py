@@ -216,3 +216,24 @@ def test_a_level_may_inherit_an_iterate_just_outside_the_domain():
     end = brentq(lambda end: quad(lambda u: 1 / slope(u, end), end, 1)[0] - 1, 0.01, 0.9)
     problem = afem.Problem(unit_cube(2), source="-5 * sqrt(u)", dirichlet={"left": 1})
     assert afem.solve(problem, max_dofs=2000).u([1, 0.5]) == approx(end, rel=1e-2)
+
+
+@pytest.mark.parametrize("is_system", [False, True])
+@pytest.mark.parametrize("index", [0.5, 0.2])
+def test_the_estimates_allow_for_shear_thinning(index, is_system, backend):
+    """A power-law fluid in a slit. At the distance s from the middle, its shear rate is
+    (G s / K)^(1/n), with G / K = 5000 per metre."""
+    viscosity = f"10 * (grad_u^2 + 1e-12)^{(index - 1) / 2}"
+    problem = afem.Problem(slab(), diffusion=viscosity, source=5e4, dirichlet={"left": 0})
+    if is_system:
+        problem = afem.SystemProblem(
+            slab(),
+            unknowns=["u"],
+            flux={"u": viscosity.replace("grad_u", "u_x") + " * grad(u)"},
+            source={"u": 5e4},
+            dirichlet={"left": {"u": 0}},
+        )
+    options = {"degree": 2, "goal": afem.goals.Integral(), "rtol": 1e-3, "backend": backend}
+    found = afem.solve(problem, **options).goal
+    exact = index / (2 * index + 1) * 2e-3**2 * 10 ** (1 / index)
+    assert found.error / 10 <= abs(found.value - exact) <= found.error
