@@ -126,7 +126,11 @@ def _definite(form: Form, density: Coefficient, mesh: Mesh) -> tuple[Form, float
     if any(form.boundary.conditions[k].fixed for k in used):
         return form, 0.0
     moduli = np.abs(given[form.moduli[0]].at_centres(grid)[:, 0])
-    shift = float(_SHIFT * (moduli / densities).min() / np.ptp(grid.points, axis=0).max() ** 2)
+    length = np.ptp(grid.points, axis=0).max()
+    shift = float(_SHIFT * (moduli / densities).min() / length**2)
+    if form.components > 1:  # the lowest modes of a slender body bend it
+        thickness = 2 * mesh.volumes.sum() / grid.areas(grid.boundary_slots).sum()
+        shift *= min(float(10 * thickness / length), 1.0) ** 2
 
     def shifted(rho: Field, *reaction: Field) -> Field:
         degrees = [own.degree for own in (rho, *reaction) if own.degree is not None]

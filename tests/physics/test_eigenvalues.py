@@ -116,3 +116,15 @@ def test_the_vibrating_bracket_has_ngsolves_eigenvalues(tmp_path):
     stiffness, mass = (csr_array(tuple(map(np.array, own.CSR())))[free][:, free] for own in forms)
     true = np.sort(eigsh(stiffness, 4, mass, sigma=0)[0])
     assert (np.abs(summary["eigenvalues"] - true) <= summary["eigenvalue_errors"]).all()
+
+
+@pytest.mark.thorough
+def test_a_free_thin_plate_has_its_lowest_bending_mode(compiler):
+    """After six rigid motions. Kirchhoff's theory gives ω a² (ρ t / D)^½ = 13.468."""
+    side, thickness = 0.02, 1e-4
+    mesh = product_mesh([side, side, thickness], [4, 4, 1], False)
+    problem = afem.EigenProblem(mesh, count=7, young=2e11, poisson=0.3, density=7800)
+    result = afem.solve(problem, degree=2, max_levels=1, backend="native")
+    exact = 13.468**2 * 2e11 * thickness**2 / (12 * 0.91 * 7800 * side**4)
+    assert result.eigenvalues == approx([0] * 6 + [exact], abs=0.1 * exact)
+    assert result.history["steps"][-1] <= 50
