@@ -35,9 +35,12 @@ class FixedValues(System):
         terms = (Expression(),) * len(form.terms)
         super().__init__(Form(form.kind, terms, {}, form.moduli, boundary), space, None)
 
-    def first_iterate(self, guess: Mapping[int, Coefficient], otherwise: float) -> Array:
+    def first_iterate(
+        self, guess: Mapping[int, Coefficient], otherwise: float, bulges: bool = False
+    ) -> Array:
         """A component is near its `guess`. Or else it is the harmonic function with its fixed
-        values, which stays between them; or without any, the constant `otherwise`."""
+        values, which stays between them; or without any, the constant `otherwise`.
+        If it `bulges`, the harmonic one gets a source that gives it slopes of about 1."""
         self.impose(u := self.backend.xp.zeros(self.space.size))
         for k, (entries, ones) in enumerate(self._constants()):
             if k in guess:
@@ -48,20 +51,20 @@ class FixedValues(System):
                 values = otherwise
             u[entries] += self.free[entries] * values
             if k not in guess and not self.host_free[entries].all():
-                self._make_harmonic(u, k)
+                self._make_harmonic(u, k, bulges)
         return u
 
-    def _make_harmonic(self, u: Array, k: int) -> None:
+    def _make_harmonic(self, u: Array, k: int, bulges: bool) -> None:
         space, boundary, zero = self.space, self.form.boundary, constant_field("0", 0)
         own = self.backend.xp.ascontiguousarray(u[k :: space.components])
         vertices = own[: space.lowest_count]
-        if float(vertices.max() - vertices.min()) <= 1e-12 * float(abs(vertices).max()):
+        is_flat = float(vertices.max() - vertices.min()) <= 1e-12 * float(abs(vertices).max())
+        if is_flat and not bulges:
             return
         conditions = tuple(Condition(c.name, (c.fixes[k],), zero) for c in boundary.conditions)
-        one = uniform(constant_field("1", 1), space.mesh_grid)
-        form = scalar_form(
-            space.grid.dimension, {"diffusion": one}, boundary._replace(conditions=conditions)
-        )
+        values = {"diffusion": 1, "source": bulges / np.ptp(space.grid.points, axis=0).max()}
+        data = {n: uniform(constant_field(n, v), space.mesh_grid) for n, v in values.items() if v}
+        form = scalar_form(space.grid.dimension, data, boundary._replace(conditions=conditions))
         scalars = continuous_space(
             space.mesh_grid, space.element.degree, self.backend, 1, boundary.seams
         )

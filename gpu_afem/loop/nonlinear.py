@@ -93,9 +93,9 @@ class NonlinearRun(Run):
         self._share = None
         try:
             if guess is None:
-                trial, estimate, left = self._continued(self._first_trial(space))
+                trial, estimate, left = self._first_level(space)
             else:
-                trial, estimate, left = self._converge(self._inherited_trial(space, guess))
+                trial, estimate, left = self._continued(self._inherited_trial(space, guess))
         except _Stuck as stuck:
             hint = _TABLES if "table(" in self._linearisations.text else _OVERSHOOT
             hint *= "NaN" in str(stuck)
@@ -167,14 +167,23 @@ class NonlinearRun(Run):
                 return self._trial(space, u + share * (first - u))
         return self._trial(space, first)
 
-    def _first_trial(self, space: Space) -> _Trial:
+    def _first_level(self, space: Space) -> tuple[_Trial, Estimate, float]:
+        """A power of the gradient is 0 or infinite for a flat iterate, so a sloped one is next."""
+        try:
+            return self._continued(self._first_trial(space))
+        except _Stuck:
+            if self.problem._guess or not self._linearisations.may_soften:
+                raise
+        return self._continued(self._first_trial(space, bulges=True))
+
+    def _first_trial(self, space: Space, bulges: bool = False) -> _Trial:
         """Each component starts from the user's guess, or else from its fixed values.
         One with neither starts from 0, or else from the middle of a table, or else from 1."""
         fixed, guess = FixedValues(self._form, space), self.problem._guess
 
         def checked(otherwise: float) -> _Trial:
             self._signs, self._unheld = None, otherwise
-            trial = self._trial(space, fixed.first_iterate(guess, otherwise))
+            trial = self._trial(space, fixed.first_iterate(guess, otherwise, bulges))
             self.settings.method.check(getattr(trial.system, "local", trial.system))
             return trial
 
@@ -184,7 +193,7 @@ class NonlinearRun(Run):
         return checked(1.0)
 
     def _continued(self, trial: _Trial) -> tuple[_Trial, Estimate, float]:
-        """Solve R(u) = (1 − t) R(guess) for growing t, in one stride if that works."""
+        """Solve R(u) = (1 − t) R(first iterate) for growing t, in one stride if that works."""
         first, reached, stride = trial.residual, 0.0, 1.0
         while True:
             t = min(reached + stride, 1.0)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from pytest import approx
-from support import ROOT, fixed_mesh, rate, unit_cube
+from support import ROOT, fixed_mesh, product_mesh, rate, unit_cube
 
 import gpu_afem as afem
 from gpu_afem.goals import Flux, Point
@@ -175,3 +175,12 @@ def test_the_radiating_fin_loses_what_a_fin_of_one_dimension_does():
     case = afem.read_case(ROOT / "examples/radiating-fin/case.toml")
     found = [goal.value for goal in afem.solve(case.problem, **case.options).goals]
     assert found == approx([fin.y[1, 0], fin.y[0, -1]], rel=1e-3)
+
+
+def test_a_later_level_is_reached_in_stages_too():
+    """Gardner's conductivity, which falls by e²⁰. By Kirchhoff's transform the outflow is 1."""
+    conditions = {"left": 0, "right": -1}
+    mesh = product_mesh([1, 20], [2, 2])
+    problem = afem.Problem(mesh, diffusion="exp(20 * u)", dirichlet=conditions)
+    result = afem.solve(problem, degree=2, goal=afem.goals.Flux("right"), max_levels=4)
+    assert result.goal.value == approx(1, rel=0.05)

@@ -237,3 +237,13 @@ def test_the_estimates_allow_for_shear_thinning(index, is_system, backend):
     found = afem.solve(problem, **options).goal
     exact = index / (2 * index + 1) * 2e-3**2 * 10 ** (1 / index)
     assert found.error / 10 <= abs(found.value - exact) <= found.error
+
+
+@pytest.mark.parametrize("index", [0.5, 3])
+def test_a_pure_power_law_needs_no_guess(index, backend):
+    """The slit of the last test. The default start is flat, where the law is 0 or infinite."""
+    law = f"10 * grad_u^({index - 1})"
+    problem = afem.Problem(slab(), diffusion=law, source=5e4, dirichlet={"left": 0})
+    options = {"degree": 2, "goal": afem.goals.Integral(), "rtol": 1e-3, "backend": backend}
+    exact = index / (2 * index + 1) * 2e-3**2 * 10 ** (1 / index)
+    assert afem.solve(problem, **options).goal.value == approx(exact, rel=1e-3, abs=0)
