@@ -83,7 +83,7 @@ class NonlinearRun(Run):
         self._linearisations = problem._linearisations
         self._kind, self._damping, self._level = settings.linearisation or "newton", 1.0, 0
         self._signs: set[tuple[str, float]] | None = None  # of the first iterate's denominators
-        self._started_at_rounding = False  # whether the last step did
+        self._unheld = 0.0  # what an unknown with no guess and no fixed value starts from
         self._share: Share | None = None  # of the level, once its first system is assembled
 
     def solve(self, space: Space, guess: Array | None) -> tuple[Any, Array, Estimate, float]:
@@ -118,10 +118,7 @@ class NonlinearRun(Run):
         """The multigrid depends on the iterates, so each level is solved again."""
         return self.solve(space, guess)[:2]
 
-    def _trial(self, space: Space, u: Array, is_new: bool = False) -> _Trial:
-        """If u `is_new` to the level, it first gets the fixed values."""
-        if is_new:
-            FixedValues(self._form, space).impose(u)
+    def _trial(self, space: Space, u: Array) -> _Trial:
         try:
             linearisation = self._linearisations.near(space, u)
             system = self._system(linearisation.frozen, space)
@@ -156,12 +153,13 @@ class NonlinearRun(Run):
     def _inherited_trial(self, space: Space, u: Array) -> _Trial:
         """At the new quadrature points, the last level's solution may lie just outside a law's
         domain. It is then moved towards the first iterate."""
+        (fixed := FixedValues(self._form, space)).impose(u)
         try:
-            return self._trial(space, u, is_new=True)
+            return self._trial(space, u)
         except _Stuck:
             if self.settings.ranks:  # each would find another first iterate
                 raise
-        first = FixedValues(self._form, space).first_iterate(self.problem._guess, self._unheld)
+        first = fixed.first_iterate(self.problem._guess, self._unheld)
         for share in (1e-3, 1e-2, 0.1):
             with contextlib.suppress(_Stuck):
                 return self._trial(space, u + share * (first - u))
@@ -220,12 +218,12 @@ class NonlinearRun(Run):
                     self._solver.release()
                 operator = self._jacobian(trial) if self._kind == "newton" else trial.system
             try:
-                trial, size = self._step(trial, operator, offset, wanted)
+                trial, size, was_rounding = self._step(trial, operator, offset, wanted)
             except _Stuck:
                 if self._kind == "newton":
                     raise
                 # Only the derivative is sure to give a direction in which the residual falls.
-                trial, size = self._step(trial, self._jacobian(trial), offset, wanted)
+                trial, size, was_rounding = self._step(trial, self._jacobian(trial), offset, wanted)
             norms, change = (_norms(trial.system, own) for own in (trial.u, trial.u - before))
             change /= 1 if self._kind == "zarantonello" else self._damping  # that of a full step
             largest, rounding = np.maximum(largest, norms), trial.system.measure(trial.u)[1]
@@ -234,7 +232,7 @@ class NonlinearRun(Run):
                 change <= _SETTLED[is_first] * np.maximum(norms, _VANISHED * largest)
             ).all()
             # The size is in the norm of the step's start, which a long step can leave far behind.
-            rounding *= is_settled or self._started_at_rounding
+            rounding *= is_settled or was_rounding
             if estimate is None or size <= max(wanted * is_settled, rounding):
                 estimate = self.estimator(trial.system)(trial.u)
                 wanted = share * estimate.weighted
@@ -252,8 +250,9 @@ class NonlinearRun(Run):
 
     def _step(
         self, trial: _Trial, operator: System, offset: Array, wanted: float
-    ) -> tuple[_Trial, float]:
-        """One damped linearisation step, and the norm of the residual after it."""
+    ) -> tuple[_Trial, float, bool]:
+        """One damped linearisation step, the norm of the residual after it, and whether the one
+        before it was near rounding."""
         backend, space, cycle = operator.backend, operator.space, self._solver.cycle(operator)
 
         def misfit(own: _Trial) -> tuple[Array, float]:
@@ -270,15 +269,14 @@ class NonlinearRun(Run):
         update = self._correction(operator, load, share)
         length, cause = min(2 * self._damping, 1.0) if self._kind == "zarantonello" else 1.0, None
         is_rounding = size <= _NEAR_ROUNDING * trial.system.measure(trial.u)[1]
-        self._started_at_rounding = is_rounding
         for _ in range(_MOST_HALVINGS):
             try:
                 found = self._trial(space, trial.u + length * update)
                 if (new := misfit(found)[1]) <= (1 - length / 4 * self._gain) * size or is_rounding:
                     self._damping = length
                     if (length, self._level, self._kind) == (1, 0, "newton") and not is_rounding:
-                        return self._stretched(trial.u, update, misfit, size, (found, new))
-                    return found, new
+                        found, new = self._stretched(trial.u, update, misfit, size, (found, new))
+                    return found, new, is_rounding
             except _Stuck as stuck:
                 cause = stuck
             length /= 2
