@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -178,7 +178,9 @@ def final_outcomes(
     fluxes = _Fluxes(pairs, solver) if has_fluxes(pairs[0].primal) else None
     outcomes, is_thin = [], fluxes is None and pairs[0].primal.conditioning.has_layers
     if is_thin:
-        squares = _on_thin_cells(pairs[0].adjoint.primal, pairs[0].primal, pairs[0].u, squares)
+        first = pairs[0]  # the adjoint of a nonlinear problem has the derivative's form
+        method = replace(first.adjoint.primal, form=first.primal.form)
+        squares = _on_thin_cells(method, first.primal, first.u, squares)
     for pair in pairs:
         if is_thin:
             pair.squares = _on_thin_cells(pair.adjoint.method, pair.dual, pair.z, pair.squares)

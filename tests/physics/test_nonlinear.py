@@ -184,3 +184,18 @@ def test_a_later_level_is_reached_in_stages_too():
     problem = afem.Problem(mesh, diffusion="exp(20 * u)", dirichlet=conditions)
     result = afem.solve(problem, degree=2, goal=afem.goals.Flux("right"), max_levels=4)
     assert result.goal.value == approx(1, rel=0.05)
+
+
+def test_a_goal_on_thin_cells_meets_its_tolerance(backend):
+    """Insulation of 1 mm by 50 mm. By Kirchhoff's transform, u + u² / 200 is a product of sines."""
+    mesh = product_mesh([1e-3, 5e-2], [2, 2])
+    mesh = mesh.with_boundary("ends", lambda x: abs(x[1] - 2.5e-2) > 2.49e-2)
+    source, fixed = "1e6 * sin(pi * x / 2e-3) * sin(pi * y / 5e-2)", {"left": 0, "ends": 0}
+    problem = afem.Problem(mesh, diffusion="0.02 * (1 + u / 100)", source=source, dirichlet=fixed)
+    goal = afem.goals.Integral("right", mean=True)
+    result = afem.solve(problem, degree=2, goal=goal, rtol=1e-2, max_dofs=8000, backend=backend)
+    peak = 1e6 / 0.02 / ((np.pi / 2e-3) ** 2 + (np.pi / 5e-2) ** 2)
+    transformed = peak * np.sin(np.pi * (np.arange(10**4) + 0.5) / 10**4)
+    exact = np.mean(100 * (np.sqrt(1 + transformed / 50) - 1))
+    assert result.stop_reason == "rtol"
+    assert abs(result.goal.value - exact) <= result.goal.error
