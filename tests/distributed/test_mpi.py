@@ -1,5 +1,6 @@
 """Real processes under mpiexec. The comparisons with serial runs are in on_ranks.py."""
 
+import contextlib
 import json
 import os
 import shutil
@@ -145,52 +146,52 @@ def test_a_run_resumes_on_other_ranks_whenever_one_was_killed(mpiexec, tmp_path)
         assert summary["energy"] == pytest.approx(whole.energy, rel=1e-7)
 
 
+def ip(text):
+    done = subprocess.run(["ip", *text.split()], capture_output=True, text=True)
+    if done.returncode:
+        raise OSError(f"ip {text}: {done.stderr.strip()}")
+    return done.stdout
+
+
+def cable(node):
+    """The state and the counters of the cable's end in a network namespace."""
+    return json.loads(ip(f"-n {node} -s -j link show cable"))[0]
+
+
 @pytest.fixture
-def two_nodes(tmp_path):
-    """Two network namespaces with a cable between them, and a stand-in for ssh that enters one."""
-    names = [f"afem{os.getpid()}-{k}" for k in (1, 2)]
-
-    def ip(text):
-        return subprocess.run(["ip", *text.split()], capture_output=True, text=True)
-
-    if not shutil.which("ip") or ip(f"netns add {names[0]}").returncode:
-        pytest.skip("network namespaces need the command ip, and root")
-    ip(f"netns add {names[1]}")
-    ip(f"link add cable netns {names[0]} type veth peer name cable netns {names[1]}")
-    for k, name in enumerate(names, start=1):
-        for text in (
-            f"address add 10.77.0.{k}/24 dev cable",
-            "link set cable up",
-            "link set lo up",
-        ):
-            ip(f"-n {name} {text}")
-    (shell := tmp_path / "enter").write_text(
-        '#!/bin/sh\nwhile [ "${1#-}" != "$1" ]; do shift; done\nnode=${1##*.}; shift\n'
-        f'exec ip netns exec afem{os.getpid()}-$node sh -c "$*"\n'
-    )
-    shell.chmod(0o755)
-    hosts = "-hosts", "10.77.0.1,10.77.0.2", "-iface", "cable"
-    yield (
-        {
-            "before": (
-                "ip",
-                "netns",
-                "exec",
-                names[0],
-                "env",
-                "UCX_TLS=tcp,self",
-                "FI_PROVIDER=tcp",
-            ),
-            "flags": ("-launcher", "ssh", "-launcher-exec", str(shell), *hosts),
-        },
-        lambda: json.loads(ip(f"-n {names[1]} -s -j link show cable").stdout)[0]["stats64"]["rx"],
-    )
-    for name in names:
-        ip(f"netns delete {name}")
+def two_nodes():
+    """The names of two network namespaces with a working cable between them."""
+    nodes = [f"afem{os.getpid()}-{k}" for k in (1, 2)]
+    with contextlib.ExitStack() as cleanup:
+        for node in nodes:
+            try:
+                ip(f"netns add {node}")
+            except OSError as error:
+                pytest.skip(f"network namespaces need the command ip, and root: {error}")
+            cleanup.callback(ip, f"netns delete {node}")
+        ip(f"link add cable netns {nodes[0]} type veth peer name cable netns {nodes[1]}")
+        for k, node in enumerate(nodes, start=1):
+            ip(f"-n {node} address add 10.77.0.{k}/24 dev cable")
+            ip(f"-n {node} link set cable up")
+            ip(f"-n {node} link set lo up")
+        # Linux takes up to a second to report a link as running, and until then MPI ignores it.
+        deadline = time.monotonic() + 60
+        while any(cable(node)["operstate"] != "UP" for node in nodes):
+            assert time.monotonic() < deadline, "the cable between the namespaces stays down"
+            time.sleep(0.05)
+        yield nodes
 
 
 @thorough
-def test_a_run_crosses_a_network(mpiexec, two_nodes):
-    launch, received = two_nodes
-    finish(mpiexec(2, "-m", "mpi4py", JOBS, "native", "scalar", **launch))
-    assert received()["bytes"] > 1e6
+def test_a_run_crosses_a_network(mpiexec, two_nodes, tmp_path):
+    first, second = two_nodes
+    (ssh := tmp_path / "enter").write_text(  # stands in for ssh, and enters the host's namespace
+        '#!/bin/sh\nwhile [ "${1#-}" != "$1" ]; do shift; done\nnode=${1##*.}; shift\n'
+        f'exec ip netns exec afem{os.getpid()}-$node sh -c "$*"\n'
+    )
+    ssh.chmod(0o755)
+    before = "ip", "netns", "exec", first, "env", "UCX_TLS=tcp,self", "FI_PROVIDER=tcp"
+    hosts = "-hosts", "10.77.0.1,10.77.0.2", "-iface", "cable"
+    flags = "-launcher", "ssh", "-launcher-exec", str(ssh), *hosts
+    finish(mpiexec(2, "-m", "mpi4py", JOBS, "native", "scalar", before=before, flags=flags))
+    assert cable(second)["stats64"]["rx"]["bytes"] > 1e6
