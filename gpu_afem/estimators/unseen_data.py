@@ -178,7 +178,8 @@ def _terms(system: Any, solution: Any, energy: float) -> Iterator[_Term]:
         f = Integrand(values, shape, system.data.degree, corners, volumes[cells], factors, power)
         return _Term(name, cells, f, power == 2, max(f.measures.sum() / volumes.sum(), 0.01))
 
-    for (source, reaction), cells in _regions(grid, given.get("source"), given.get("reaction")):
+    loads = rough_regions(grid, given.get("source"), given.get("reaction"))
+    for (source, reaction), cells in loads:
         name = (source if is_rough(source) else reaction).name
         values = less_product(source, reaction, cells)
         if is_piola:
@@ -189,7 +190,7 @@ def _terms(system: Any, solution: Any, energy: float) -> Iterator[_Term]:
     for name in sorted({*coefficient_names(form.terms), *moduli} - {"source", "reaction"}):
         # The logarithm of 2πx would pass for a feature of the diffusion, on the axis.
         own = form.section.coefficients if form.section and name in moduli else given
-        for [field], cells in _regions(grid, own[name]):
+        for [field], cells in rough_regions(grid, own[name]):
             values = _logarithms(field) if name in moduli else _components(field)
             term = in_cells(field.name, name, cells, values, *_weight(form, name, is_piola))
             jump = _JUMP if name in moduli else math.inf
@@ -252,7 +253,7 @@ def is_rough(field: Field | None) -> bool:
     return field.degree is None or field.degree > EXACT_UP_TO
 
 
-def _regions(grid: Grid, *given: Coefficient | None) -> Iterator[tuple[list[Any], np.ndarray]]:
+def rough_regions(grid: Grid, *given: Coefficient | None) -> Iterator[tuple[list[Any], np.ndarray]]:
     """Each combination of these coefficients' fields that has a rough one, and its cells."""
     if not any(is_rough(field) for c in given if c for field in c.fields):
         return

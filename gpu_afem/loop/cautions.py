@@ -28,6 +28,10 @@ BELOW_ROUNDING = (
     "the tolerance is met, but on cells with aspect ratios up to {aspect:.0e}, anisotropy "
     "included, rounding in float64 can cause an unseen relative error of {rounding:.0e}"
 )
+EIGENVALUE_AT_ROUNDING = (
+    "rounding in float64 leaves an eigenvalue with a relative error of {relative:.1e}, so rtol "
+    "cannot be met; ask for less, or give tol if the eigenvalue is nearly zero"
+)
 SMALL_UNITS = (
     "tol is met, but the estimate is {relative:.0%} of the solution: tol depends on the units, and "
     "the numbers of this problem are small; use rtol"

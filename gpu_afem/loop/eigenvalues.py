@@ -11,22 +11,24 @@ from __future__ import annotations
 import copy
 import itertools
 import math
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from gpu_afem.backend import Array
-from gpu_afem.errors import InputError, SolverError, refuse_unavailable
+from gpu_afem.errors import InputError, SolverError, place, refuse_unavailable
 from gpu_afem.estimators import Residual
+from gpu_afem.estimators.eigen_quadrature import Pencil, missed_by_quadrature
 from gpu_afem.estimators.estimate import Estimate
 from gpu_afem.forms.cell_data import CellData
 from gpu_afem.forms.coefficients import constant_field, uniform
 from gpu_afem.forms.expression import symbols
 from gpu_afem.forms.matrices import element_matrices
 from gpu_afem.forms.sampling import Samples, Varies
+from gpu_afem.loop import cautions
 from gpu_afem.loop.checkpoint import Checkpoint, Spectrum
+from gpu_afem.loop.eigen_verdict import ROUNDING, Accuracy, EigenVerdict
 from gpu_afem.loop.result import Result
 from gpu_afem.loop.run import Run
 from gpu_afem.loop.settings import Settings
@@ -43,7 +45,6 @@ from gpu_afem.spaces.space import Space
 _EIGENVALUE = "(eigenvalue)"
 _CLUSTER = 1.05  # a later eigenvalue up to this times the last wanted one counts as wanted
 _FIRST_LEVEL = 0.01  # of the tolerance: the random start must not leave a mode out
-_ROUNDING = 1e-7  # a residual, of which an eigenvalue feels the square
 
 
 class EigenRun(Run):
@@ -63,7 +64,11 @@ class EigenRun(Run):
             coefficients={**form.coefficients, DENSITY: problem._density, _EIGENVALUE: one},
             positive=(*form.positive, DENSITY),
         )
+        self._mass_terms, self._unshifted = mass_terms(form, symbols(DENSITY)), problem._base._form
         self._multigrid = Preconditioner()
+        self._is_free = "reaction" not in self._unshifted.coefficients and all(
+            own.alpha is None for own in form.boundary.conditions
+        )
         self._block: Array = None
 
     def solve(self, space: Space, guess: Array | None) -> tuple[Any, Array, Estimate, float]:
@@ -72,7 +77,7 @@ class EigenRun(Run):
         if not system.definite:
             raise InputError("an eigenvalue problem needs a reaction and alpha of at least 0")
         data, mass = CellData(self._eigen_form, space), copy.copy(system)
-        mass.matrices = element_matrices(data, mass_terms(system.form, symbols(DENSITY)))
+        mass.matrices = element_matrices(data, self._mass_terms)
         share = self.settings.lam * (_FIRST_LEVEL if guess is None else 1.0)
         share /= math.sqrt(system.conditioning.largest_aspect)
         allowed = share * min(self.history.expected_estimate(), 1.0)
@@ -81,12 +86,13 @@ class EigenRun(Run):
         )
         self._steps = []
         for k, ritz in enumerate(itertools.islice(steps, MOST_STEPS)):
-            self._steps.append((k + 1, 0, left := self._algebraic_error(ritz)))
+            left = float(np.linalg.norm(_algebraic_errors(ritz)))
+            self._steps.append((k + 1, 0, left))
             self._lap("solve")
-            if k and left <= max(allowed, _ROUNDING):
+            if k and left <= max(allowed, ROUNDING):
                 estimate, squares = self._estimates(system, data, ritz)
-                if left <= max(allowed := share * estimate.weighted, _ROUNDING):
-                    self._finish(system, ritz, squares, left)
+                if left <= max(allowed := share * estimate.weighted, ROUNDING):
+                    estimate = self._finish(system, data, ritz, estimate, squares)
                     return system, self._block[0] * math.sqrt(ritz.values[0]), estimate, left
         raise SolverError(f"the eigensolver stalled after {MOST_STEPS} steps")
 
@@ -106,12 +112,6 @@ class EigenRun(Run):
         """How many modes count. The last one never does."""
         return int(np.count_nonzero(values[:-1] <= _CLUSTER * values[self._count - 1]))
 
-    def _algebraic_error(self, ritz: Ritz) -> float:
-        """A residual understates the error by the gap to the modes beyond the block."""
-        wanted = slice(len(ritz.residuals))
-        gaps = np.maximum(1 - ritz.values[wanted] / ritz.values[-1], 0.05)
-        return float(np.linalg.norm(ritz.residuals / np.sqrt(gaps)))
-
     def _estimates(self, system: Any, data: CellData, ritz: Ritz) -> tuple[Estimate, np.ndarray]:
         """That of all modes together, and each one's η²."""
         other = copy.copy(system)
@@ -129,16 +129,38 @@ class EigenRun(Run):
         self._lap("estimate")
         return Estimate.of(parts, system), np.array(squares)
 
-    def _finish(self, system: Any, ritz: Ritz, squares: np.ndarray, left: float) -> None:
-        """On regular cells η is at least p + 1 times the error; on thin ones it may be below it."""
+    def _finish(
+        self, system: Any, data: CellData, ritz: Ritz, estimate: Estimate, squares: np.ndarray
+    ) -> Estimate:
+        """Keep the modes and the eigenvalues' errors. The estimate gains the error of quadrature.
+
+        On regular cells η is at least p + 1 times the error; on thin ones it may be below it.
+        """
         aspect, wanted = system.conditioning.largest_aspect, slice(self._count)
-        shares = squares * (aspect if aspect > 1 else (self.settings.method.degree + 1.0) ** -2)
+        scale = aspect if aspect > 1 else (self.settings.method.degree + 1.0) ** -2
         values, self._block = ritz.values[wanted], ritz.vectors.copy()
-        errors = values * (
-            shares[wanted] + 2 * left**2 + 10 * math.ulp(1.0) + system.conditioning.rounding
+        rounding = _rounding(system, self._block[wanted], values)
+        # A Ritz value feels the residuals of the modes below it and near it.
+        is_felt = ritz.values[: len(ritz.residuals)] <= 2 * values[:, None]
+        shares = scale * squares[wanted] + is_felt @ (2 * _algebraic_errors(ritz) ** 2) + rounding
+        pencil = Pencil(system, data, self._mass_terms, self._unshifted, self._shift)
+        missed = missed_by_quadrature(pencil, self._block[wanted], values, shares.max())
+        unresolved = None
+        if missed and missed.by_cell.any():
+            if missed.cause and missed.shares.max() > shares.max():
+                name, where = missed.cause
+                unresolved = cautions.UNRESOLVED_DATA.format(name=name, where=place(where))
+            shares += missed.shares
+            part = system.backend.to_device(missed.by_cell / missed.by_cell.sum())
+            part *= float(missed.shares.sum() / scale)
+            estimate = estimate.with_part("quadrature", part, system, True)
+        self._spectrum = Spectrum(np.maximum(values - self._shift, 0.0), values * shares)
+        self._accuracy = Accuracy.of(
+            self._spectrum, self._shift, self._is_free, shares <= 3 * rounding, unresolved
         )
-        self._spectrum = Spectrum(np.maximum(values - self._shift, 0.0), errors)
         self._scales = np.sqrt(values)  # which give the modes ∫ρu² = 1
+        self._lap("estimate")
+        return estimate
 
     def describe(self, system: Any, u: Array, estimate: Estimate, levels: int) -> Result:
         result = super().describe(system, u, estimate, levels)
@@ -148,16 +170,10 @@ class EigenRun(Run):
         fields = {f"{MODE}{number}": mode for number, mode in enumerate(modes, start=1)}
         result._solution = Solution({"u": fields[f"{MODE}1"], **fields}, None)
         result._spectrum, result._method = self._spectrum, None
-        result.relative_estimate = float(self._relative_errors.max())
         return result
 
-    @property
-    def _relative_errors(self) -> np.ndarray:
-        """An eigenvalue of zero counts as the shift."""
-        return self._spectrum.errors / np.maximum(self._spectrum.values, self._shift)
-
     def verdict(self, *arguments: Any) -> Verdict:
-        return _EigenVerdict(self._spectrum.errors.max(), self._relative_errors.max(), *arguments)
+        return EigenVerdict(self._accuracy, *arguments)
 
     def _move_to(
         self, refinement: Refinement, coarse: Space, bits: np.ndarray, u: Array
@@ -169,28 +185,20 @@ class EigenRun(Run):
         return fine, u
 
 
-class _EigenVerdict(Verdict):
-    """`tol` and `rtol` refer to the largest error of an eigenvalue."""
+def _algebraic_errors(ritz: Ritz) -> np.ndarray:
+    """A residual understates a mode's error by the gap to the modes beyond the block."""
+    gaps = np.maximum(1 - ritz.values[: len(ritz.residuals)] / ritz.values[-1], 0.05)
+    return ritz.residuals / np.sqrt(gaps)
 
-    _is_guaranteed = True  # which spares the check by a correction; thin cells are allowed for
 
-    def __init__(self, error: float, relative: float, *arguments: Any) -> None:
-        self._error, self._relative = error, relative
-        super().__init__(*arguments)
-
-    def _tolerance_met(self) -> str | None:
-        if self._error <= self._settings.tol:
-            return "tol"
-        return "rtol" if self._relative <= self._settings.rtol else None
-
-    def _is_at_rounding(self) -> bool:
-        return self.estimate.weighted <= 3 * _ROUNDING
-
-    def _rounding_reason(self) -> str | None:
-        return "zero_estimate" if self._is_at_rounding() else None
-
-    def _tolerance_cautions(self) -> Iterator[str]:
-        return iter(())
+def _rounding(system: Any, modes: Array, values: np.ndarray) -> np.ndarray:
+    """The share of each eigenvalue that float64 leaves uncertain. A mode of a body moves its cells
+    almost rigidly, which their rounded matrices do not see as free of strain. Those errors add up
+    like noise."""
+    ulps = 100 + values / values[0]
+    if system.space.components > 1:
+        ulps += system.backend.to_host((modes * modes) @ system.row_sums()) / math.sqrt(system.dofs)
+    return math.ulp(1.0) * ulps + system.conditioning.rounding
 
 
 def _check_scope(settings: Settings) -> None:

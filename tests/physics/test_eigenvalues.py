@@ -124,7 +124,8 @@ def test_a_free_thin_plate_has_its_lowest_bending_mode(compiler):
     side, thickness = 0.02, 1e-4
     mesh = product_mesh([side, side, thickness], [4, 4, 1], False)
     problem = afem.EigenProblem(mesh, count=7, young=2e11, poisson=0.3, density=7800)
-    result = afem.solve(problem, degree=2, max_levels=1, backend="native")
+    result = afem.solve(problem, degree=2, max_levels=4, backend="native")
     exact = 13.468**2 * 2e11 * thickness**2 / (12 * 0.91 * 7800 * side**4)
     assert result.eigenvalues == approx([0] * 6 + [exact], abs=0.1 * exact)
-    assert result.history["steps"][-1] <= 50
+    assert (result.eigenvalues[:6] <= result.eigenvalue_errors[:6]).all()
+    assert result.history["steps"][0] <= 50

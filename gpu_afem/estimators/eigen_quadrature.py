@@ -1,0 +1,157 @@
+"""The error of quadrature in an eigenvalue, as a share of it.
+
+For a mode with a(u, u) = λ m(u, u) = 1, that share is δa(u, u) − λ δm(u, u), where δ is what the
+rules miss. It is of first order, so the square of a residual says nothing about it. Two rules are
+compared, which finds the effect of curved cells and of smooth data. Both can miss a peak or agree
+on a step, so rough data are also searched by subdivision. The cells' errors are like noise, and
+their sum can be small by chance. So their spread counts too.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpu_afem.backend import Array
+from gpu_afem.backend.host import host_work
+from gpu_afem.estimators.bounds import is_integrated_exactly
+from gpu_afem.estimators.subdivision import Integrand, at_true_places, search
+from gpu_afem.estimators.unseen_data import is_rough, rough_regions
+from gpu_afem.forms.boundary import BoundaryFacets, boundary_facets
+from gpu_afem.forms.cell_data import CellData
+from gpu_afem.forms.coefficients import Field
+from gpu_afem.forms.expression import Expression, Symbol
+from gpu_afem.forms.form import Form, Terms
+from gpu_afem.forms.pointwise import coefficient_names
+from gpu_afem.mesh.grid import Grid
+from gpu_afem.mesh.reference import ReferenceCell
+
+_FINER_RULE = 4  # degrees
+_MARGIN, _DEVIATIONS = 2, 3
+_DENSE_SAMPLES = 1 << 19
+
+
+class Pencil(NamedTuple):
+    """The forms a + shift m, and m, on one level."""
+
+    system: Any  # of the first
+    mass_data: CellData
+    mass_terms: Terms
+    unshifted: Form  # a
+    shift: float
+
+
+class Missed(NamedTuple):
+    shares: np.ndarray  # (modes,): of each shifted eigenvalue
+    by_cell: np.ndarray  # (cells,), host: squares, to mark by
+    cause: tuple[str, np.ndarray] | None  # the rough field that matters most, and a place
+
+
+class _Rough(NamedTuple):
+    """A field on some cells, or on facets of them, with the reciprocals of some components."""
+
+    field: Field
+    inverted: list[int]
+    cells: np.ndarray
+    weights: np.ndarray  # (modes, cells, components and reciprocals): how much each one matters
+    shape: tuple[ReferenceCell, int, np.ndarray, np.ndarray]  # as in an `Integrand`
+
+    def integrand(self, grid: Grid) -> Integrand:
+        """For the most sensitive mode on each cell."""
+        largest = self.weights.max(axis=0)
+
+        def values(x: Any, cells: np.ndarray) -> list[Any]:
+            own = list(self.field.components(x))
+            own += [1 / own[k] for k in self.inverted]
+            return [value * weight for value, weight in zip(own, largest[cells].T, strict=True)]
+
+        curved = grid.curvature
+        moved = at_true_places(values, curved, grid.patches[self.cells]) if curved else values
+        return Integrand(moved, *self.shape, np.ones(len(self.cells)), self.shape[0].dimension)
+
+
+def missed_by_quadrature(
+    pencil: Pencil, modes: Array, values: np.ndarray, rest: float
+) -> Missed | None:
+    """None if the rules are exact. The modes have energy 1, and the `values` include the shift.
+    `rest` is the largest share of the other errors, beside which a small one is not sought."""
+    system, rough = pencil.system, list(_rough_fields(pencil, modes, values))
+    if is_integrated_exactly(system) and system.space.grid.is_affine and not rough:
+        return None
+    gaps = np.array(list(_gaps_between_rules(pencil, modes, values)))
+    grid, squares, searched, causes = system.space.grid, gaps**2, np.zeros(len(values)), []
+    for own in rough:
+        with host_work:
+            found = search(own.integrand(grid), (rest / 30) ** 2, _DENSE_SAMPLES)
+        ratios = own.weights / np.maximum(own.weights.max(axis=0), 1e-300)
+        searched += np.abs((ratios * found.integrals).sum(axis=1)).sum(axis=1)
+        np.add.at(squares.T, own.cells, (ratios.max(axis=2) ** 2 * found.squares).T)
+        corners = grid.true_points[grid.cells[own.cells[found.squares.argmax()]]]
+        causes.append((found.squares.sum(), own.field.name, corners.mean(axis=0)))
+    sizes, spreads = np.maximum(np.abs(gaps.sum(axis=1)), searched), np.sqrt(squares.sum(axis=1))
+    cause = max(causes, key=lambda own: own[0])[1:] if causes else None
+    return Missed(_MARGIN * sizes + _DEVIATIONS * spreads, squares.sum(axis=0), cause)
+
+
+def _gaps_between_rules(pencil: Pencil, modes: Array, values: np.ndarray) -> Iterator[np.ndarray]:
+    """(cells,) for each mode: a(u, u) − λ m(u, u) by a finer rule, less that by the level's."""
+    system = pencil.system
+    space, backend, form = system.space, system.backend, system.form
+    integrals = [
+        (terms, data, data.exact_to(data.degree + _FINER_RULE))
+        for terms, data in ((form.operator, system.data), (pencil.mass_terms, pencil.mass_data))
+    ]
+    robin = [(-1.0, part) for part in _robin_parts(system.boundary)]
+    if robin:
+        degree = max(part.degree for _, part in robin) + _FINER_RULE // 2
+        robin += [(1.0, own) for own in _robin_parts(boundary_facets(form.boundary, space, degree))]
+    for u, value in zip(modes, values.tolist(), strict=True):
+        gaps, found = backend.xp.zeros(space.cell_count), backend.xp.empty((2, space.cell_count))
+        for factor, (terms, coarse, fine) in zip((1.0, -value), integrals, strict=True):
+            for sign, data in ((1.0, fine), (-1.0, coarse)):
+                data.energies(terms, form.unknowns, u, found, noise=False)
+                gaps += sign * factor * found[0]
+        for sign, part in robin:
+            energies = part.weights * part.alpha[0] * part.trace(space.cellwise(u)) ** 2
+            part.add_to_cells(gaps, sign * energies.sum(axis=(0, 2)))
+        yield backend.to_host(gaps)
+
+
+def _robin_parts(parts: Sequence[BoundaryFacets]) -> list[BoundaryFacets]:
+    return [part for part in parts if part.condition.alpha is not None]
+
+
+def _rough_fields(pencil: Pencil, modes: Array, values: np.ndarray) -> Iterator[_Rough]:
+    """The shift is left out, since what it misses of the density cancels."""
+    system, form = pencil.system, pencil.unshifted
+    space, grid, to_host = system.space, system.space.grid, system.backend.to_host
+    data = CellData(form, space, system.data.degree)
+    yield from _in_cells(data, form.operator, modes, np.ones(len(values)))
+    yield from _in_cells(pencil.mass_data, pencil.mass_terms, modes, abs(values - pencil.shift))
+    for part in _robin_parts(system.boundary) if grid.dimension > 1 else ():
+        if (alpha := part.condition.alpha) and is_rough(alpha):
+            peaks = [to_host((part.trace(space.cellwise(u)) ** 2).max(axis=(0, 2))) for u in modes]
+            shape = grid.reference.facet, 2 * part.degree, part.corners, grid.areas(part.slots)
+            yield _Rough(alpha, [], part.cells, np.array(peaks)[:, :, None], shape)
+
+
+def _in_cells(data: CellData, terms: Terms, modes: Array, factors: np.ndarray) -> Iterator[_Rough]:
+    """A modulus A counts as A and as 1 / A, for a layer along the flux and for one across it."""
+    form, grid, to_host = data.form, data.space.grid, data.space.backend.to_host
+    for name in coefficient_names(terms):
+        coefficient = form.coefficients[name]
+        if not any(map(is_rough, coefficient.fields)):
+            continue
+        energy = sum((t * u for t, u in zip(terms, form.unknowns, strict=True)), Expression())
+        entries = [Symbol(name, k) for k in range(math.prod(coefficient.shape))]
+        diagonal = entries[:: sum(coefficient.shape[:1]) + 1] if name in form.moduli else []
+        slopes = [energy.derivative(own) for own in entries]
+        slopes += [energy.derivative(own) * Expression([((own, own), 1.0)]) for own in diagonal]
+        peaks = [to_host(abs(data.values(tuple(slopes), u)).max(axis=1)) for u in modes]
+        weights, inverted = factors[:, None, None] * peaks, [own.component for own in diagonal]
+        for [field], cells in rough_regions(grid, coefficient):
+            shape = grid.reference, data.degree, grid.points[grid.cells[cells]], grid.volumes(cells)
+            yield _Rough(field, inverted, cells, weights[:, cells], shape)
