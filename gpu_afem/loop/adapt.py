@@ -159,17 +159,7 @@ def _levels(run: Run, saved: Saved | None) -> Iterator[Result]:
 
 
 def _solve_level(run: Run, space: Space, guess: Array | None) -> Result:
-    if isinstance(run, NonlinearRun | EigenRun):
-        return run.result(*run.solve(space, guess))
-    system, u = run.assemble(space, guess)
-    estimator, test = run.estimator(system), run.stopping_test(system)
-    steps = run.solver_steps(system, u, lambda v: test.tolerance(estimator(v)))
-    for u, update in steps:
-        if test.may_pass(update) and test.passes(u, estimate := estimator(u)):
-            break
-    else:
-        run.warn(test.shortfall(estimate := estimator(u)))
-    return run.result(system, u, estimate, test.algebraic_error)
+    return run.result(*run.solve(space, guess))
 
 
 def _centre_of_largest_indicator(result: Result) -> Iterable[float]:

@@ -85,6 +85,18 @@ class Run:
         self._lap("refine")
         return space
 
+    def solve(self, space: Space, guess: Array | None) -> tuple[Any, Array, Estimate, float]:
+        """The system, the last iterate, its estimate, and a bound on its algebraic error."""
+        system, u = self.assemble(space, guess)
+        estimator, test = self.estimator(system), self.stopping_test(system)
+        steps = self.solver_steps(system, u, lambda v: test.tolerance(estimator(v)))
+        for u, update in steps:
+            if test.may_pass(update) and test.passes(u, estimate := estimator(u)):
+                break
+        else:
+            self.warn(test.shortfall(estimate := estimator(u)))
+        return system, u, estimate, test.algebraic_error
+
     def assemble(self, space: Space, guess: Array | None) -> tuple[DiscreteSystem, Array]:
         """The system, and the first guess with its Dirichlet values."""
         system = self.settings.method.system(space, self._prolongation)
