@@ -72,24 +72,24 @@ def test_rough_data_between_the_quadrature_points_count(name, profile, degree, b
 
 
 @thorough
-def test_a_small_cooled_patch_sets_the_time_constant():
+def test_a_small_cooled_patch_sets_the_time_constant(backend):
     """The body is nearly isothermal, so λ is ∫alpha / ∫ρ to within 10⁻⁵."""
     alpha = f"10 * exp(-((y - {PLACE}) / 5e-5)**2)"
     mesh = product_mesh([LENGTH, LENGTH], [4, 4])
     problem = afem.EigenProblem(mesh, diffusion=400, density=3.4e6, robin={"left": (alpha, 0)})
     lumped = 10 * 5e-5 * np.sqrt(np.pi) / (3.4e6 * LENGTH**2)
-    holds(afem.solve(problem, rtol=1e-3), lumped, 1e-3)
+    holds(afem.solve(problem, rtol=1e-3, backend=backend), lumped, 1e-3)
 
 
 @thorough
-def test_a_rod_feels_a_narrow_mass():
+def test_a_rod_feels_a_narrow_mass(backend):
     """With no lateral contraction and its sides on rollers, the rod's mode is one-dimensional."""
     formula, function = PROFILES["peak"]
     mesh = strip().with_boundary("sides", lambda x: np.abs(x[1] - LENGTH / 16) > LENGTH / 16.1)
     steel = {"young": 2e11, "poisson": 0, "plane": "stress", "density": f"7800 * ({formula})"}
     problem = afem.EigenProblem(mesh, displacement={"left": 0, "sides": [None, 0]}, **steel)
     true = 2e11 / 7800 * shot([0, 1], 1e4, reaction=lambda x: 0, density=function)
-    holds(afem.solve(problem, rtol=1e-3), true, 1e-3)
+    holds(afem.solve(problem, rtol=1e-3, backend=backend), true, 1e-3)
 
 
 def copper_wire(biot, count):
