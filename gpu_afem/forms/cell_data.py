@@ -66,7 +66,7 @@ class CellData:
         self.curved = space.curved  # it stays with the samples, for other spaces on this grid
         value, vector = self.element.degrees(space.grid.is_affine and not space.curved)
         self.flux_degree, sink = term_degrees(form, self.element.degree, value, vector)
-        self.degree = degree or max(2 * self.flux_degree, 2 * sink, sink + value)
+        self.degree = degree or form.rule or max(2 * self.flux_degree, 2 * sink, sink + value)
         self._samples: dict[str, Samples] = {}
         self._replaced: dict[str, Samples] = {}
         self._largest: dict[str, Array] = {}

@@ -70,6 +70,7 @@ class Form:
     point_sources: PointSources | None = None
     section: Form | None = None  # of a body of revolution: the same without the weight 2πx
     is_linearised: bool = False  # it stands for a nonlinear form near one iterate
+    rule: int | None = None  # the degree of quadrature, if it is not to follow from the terms
     pressure_load: Expression = field(default_factory=Expression)  # see `saddle.py`
 
     @property

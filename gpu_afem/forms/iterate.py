@@ -107,6 +107,12 @@ class Linearisation:
     def jacobian(self) -> Form:
         return self._bound(self._forms.jacobian)
 
+    @property
+    def varies_by_point(self) -> bool:
+        """Whether a law has several values within one cell."""
+        given = self.frozen.coefficients.values()
+        return any(not own.is_flat and any(f.state for f in own.fields) for own in given)
+
     def signs(self, data: CellData, parts: Iterable[BoundaryFacets]) -> set[tuple[str, float]]:
         """The signs that occur at their points, each with a name for its denominator."""
         signs: set[tuple[str, float]] = set()

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import ast
 import functools
+import keyword
 import math
 import operator
 import re
@@ -78,8 +79,11 @@ def table(arguments: ArrayLike, values: ArrayLike, of: str = "u") -> Table:
 
 
 def is_law(value: object) -> bool:
-    is_formula = isinstance(value, str) and re.search(r"(?<![\w.])(grad_)?u\b", value)
-    return isinstance(value, Table) or bool(is_formula)
+    """A formula with an unknown name counts as one, so that its error offers `NAMES` too."""
+    if not isinstance(value, str):
+        return isinstance(value, Table)
+    names = set(re.findall(r"(?<![\w.])[A-Za-z]\w*\b(?!\s*\()", value, re.ASCII))
+    return bool(names - set(variables(3)) - set(keyword.kwlist))
 
 
 def law_of(value: str | Table, dimension: int) -> Law:

@@ -199,3 +199,26 @@ def test_a_goal_on_thin_cells_meets_its_tolerance(backend):
     exact = np.mean(100 * (np.sqrt(1 + transformed / 50) - 1))
     assert result.stop_reason == "rtol"
     assert abs(result.goal.value - exact) <= result.goal.error
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.thorough
+def test_a_conductivity_that_jumps_within_a_cell_is_solved(degree, backend):
+    """Ice melts over 0.1 K. By Kirchhoff's transform the heat flow is ∫k dT, times 0.02 / 0.1."""
+    k = afem.table([263, 273.1, 273.2, 293], [2.2, 2.2, 0.6, 0.6])
+    mesh = product_mesh([0.1, 0.02], [10, 2])
+    problem = afem.Problem(mesh, diffusion=k, dirichlet={"left": 263, "right": 293})
+    goal = afem.solve(problem, degree=degree, goal=Flux("left"), max_levels=4, backend=backend).goal
+    assert goal.value == approx(6.848, rel=1e-2) and abs(goal.value - 6.848) <= goal.error
+
+
+def test_a_table_that_ends_too_soon_is_named_as_the_cause():
+    """The flux reaches 2 at the ends, and the table only 1.5."""
+    law = afem.table([0, 0.5, 1], [1, 1.1, 1.5], of="grad_u")
+    with pytest.raises(afem.SolverError, match=r"grad_u = 1\.05.* A table has values only"):
+        afem.solve(afem.Problem(unit_cube(1, 8), diffusion=law, source=4), max_levels=1)
+
+
+def test_a_wrong_name_for_the_solution_is_answered_with_the_right_one():
+    with pytest.raises(afem.InputError, match=r'unknown name "T"; the choices are: .* u, x, y'):
+        afem.Problem(unit_cube(2), neumann={"right": "5.67e-8 * (300^4 - T^4)"})
