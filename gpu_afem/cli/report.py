@@ -127,6 +127,8 @@ class Report(logging.Handler):
     def eigenvalues(self, result: Result) -> None:
         for number, pair in enumerate(zip(*result._spectrum or (), strict=True), start=1):
             self.say(str(Outcome("", f"eigenvalue {number}", *pair)))
+            if result.u._shape:  # of an elastic body
+                self.say(f"  {_frequency(*pair)}")
 
     def bounds(self, result: Result) -> None:
         if result.bounds is None:
@@ -139,3 +141,8 @@ class Report(logging.Handler):
     def _warn(self, message: Warning | str, *_: Any, **__: Any) -> None:
         self.warnings.append(str(message))
         self._errors.print(f"warning: {message}", style="yellow")
+
+
+def _frequency(eigenvalue: float, error: float) -> Outcome:
+    low, own, high = (math.sqrt(max(eigenvalue + k * error, 0.0)) / math.tau for k in (-1, 0, 1))
+    return Outcome("", "frequency", own, max(own - low, high - own))

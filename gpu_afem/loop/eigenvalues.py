@@ -4,6 +4,7 @@ A mode of energy 1 has the residual estimate η of the problem whose source is �
 error of λ is about the square of the mode's error. Cells are marked for the sum over all wanted
 modes and those that cluster with them, which does not depend on the basis of an eigenspace
 (Gallistl, Numer. Math. 130, 2015). A few more modes are carried along, to keep the next ones apart.
+One of those counts as wanted too, until its estimate shows that it is not among the lowest.
 """
 
 from __future__ import annotations
@@ -44,6 +45,7 @@ from gpu_afem.spaces.space import Space
 
 _EIGENVALUE = "(eigenvalue)"
 _CLUSTER = 1.05  # a later eigenvalue up to this times the last wanted one counts as wanted
+_PATIENCE, _HIGHEST_FLOOR = 10, 1e-2  # steps, and a mode's relative error
 _FIRST_LEVEL = 0.01  # of the tolerance: the random start must not leave a mode out
 
 
@@ -70,6 +72,8 @@ class EigenRun(Run):
             own.alpha is None for own in form.boundary.conditions
         )
         self._block: Array = None
+        self._carried = self._count + 2 + self._count // 5  # the modes of the block
+        self._candidates = self._carried - 1  # the leading ones, which may be among the lowest
 
     def solve(self, space: Space, guess: Array | None) -> tuple[Any, Array, Estimate, float]:
         """The system, the first mode, the estimate of all, and the solver's error."""
@@ -89,12 +93,19 @@ class EigenRun(Run):
             left = float(np.linalg.norm(_algebraic_errors(ritz)))
             self._steps.append((k + 1, 0, left))
             self._lap("solve")
-            if k and left <= max(allowed, ROUNDING):
+            is_noise = _has_stopped_falling([size for _, _, size in self._steps])
+            if is_noise or (k and left <= max(allowed, ROUNDING)):
                 estimate, squares = self._estimates(system, data, ritz)
-                if left <= max(allowed := share * estimate.weighted, ROUNDING):
-                    estimate = self._finish(system, data, ritz, estimate, squares)
+                self._candidates = len(squares)
+                ritz = ritz._replace(residuals=ritz.residuals[: len(squares)])
+                left = float(np.linalg.norm(_algebraic_errors(ritz)))
+                if left <= max(allowed := share * estimate.weighted, ROUNDING) or is_noise:
+                    estimate = self._finish(system, data, ritz, estimate, squares, is_noise)
                     return system, self._block[0] * math.sqrt(ritz.values[0]), estimate, left
-        raise SolverError(f"the eigensolver stalled after {MOST_STEPS} steps")
+        raise SolverError(
+            f"the eigensolver stalled after {MOST_STEPS} steps. If the part is slender, try to "
+            "start from cells that are about as long as it is thick"
+        )
 
     def pass_through(self, space: Space, guess: Array | None) -> tuple[Any, Array]:
         """A checkpoint lacks the modes that are carried along, so each level is solved again."""
@@ -103,46 +114,59 @@ class EigenRun(Run):
     def _first_block(self, system: Any) -> Array:
         if self._block is not None:
             return self._block
-        shape = self._count + 2 + self._count // 5, len(system.host_free)
+        shape = self._carried, len(system.host_free)
         return system.backend.to_device(
             np.random.default_rng(0).normal(size=shape) * system.host_free
         )
 
     def _wanted(self, values: np.ndarray) -> int:
         """How many modes count. The last one never does."""
+        return max(self._clustered(values), self._candidates)
+
+    def _clustered(self, values: np.ndarray) -> int:
         return int(np.count_nonzero(values[:-1] <= _CLUSTER * values[self._count - 1]))
 
     def _estimates(self, system: Any, data: CellData, ritz: Ritz) -> tuple[Estimate, np.ndarray]:
-        """That of all modes together, and each one's η²."""
+        """That of all modes that still count, and each one's η²."""
         other = copy.copy(system)
         other.form, other.data = self._eigen_form, data
-        indicate, squares = Residual(weighted=True).prepare(other), []
+        indicate, values = Residual(weighted=True).prepare(other), ritz.values
         parts: dict[str, Array] = {}
-        for k in range(len(ritz.residuals)):
-            value = Samples(
-                system.backend.to_device(ritz.values[k].reshape(1, 1, 1)), Varies.NOWHERE
-            )
+        squares: list[float] = []
+        for k in reversed(range(len(ritz.residuals))):
+            value = Samples(system.backend.to_device(values[k].reshape(1, 1, 1)), Varies.NOWHERE)
             other.data = data.replaced({_EIGENVALUE: value})
             own = Estimate.of(indicate(ritz.vectors[k]), system)
+            lowest = values[k] / (1 + self._scale(system) * own.total**2)
+            if not squares and k >= self._clustered(values) and lowest > values[self._count - 1]:
+                continue
             parts = {name: part + parts.get(name, 0.0) for name, part in own.parts.items()}
-            squares.append(own.total**2)
+            squares.insert(0, own.total**2)
         self._lap("estimate")
         return Estimate.of(parts, system), np.array(squares)
 
-    def _finish(
-        self, system: Any, data: CellData, ritz: Ritz, estimate: Estimate, squares: np.ndarray
-    ) -> Estimate:
-        """Keep the modes and the eigenvalues' errors. The estimate gains the error of quadrature.
+    def _scale(self, system: Any) -> float:
+        """An eigenvalue's relative error over η². On regular cells η is at least p + 1 times the
+        error of the mode; on thin ones it may be below it."""
+        aspect = system.conditioning.largest_aspect
+        return aspect if aspect > 1 else (self.settings.method.degree + 1.0) ** -2
 
-        On regular cells η is at least p + 1 times the error; on thin ones it may be below it.
-        """
-        aspect, wanted = system.conditioning.largest_aspect, slice(self._count)
-        scale = aspect if aspect > 1 else (self.settings.method.degree + 1.0) ** -2
+    def _finish(
+        self, system: Any, data: CellData, ritz: Ritz, estimate: Estimate, squares: np.ndarray,
+        is_noise: bool,
+    ) -> Estimate:  # fmt: skip
+        """Keep the modes and the eigenvalues' errors. The estimate gains quadrature's error."""
+        scale, wanted = self._scale(system), slice(self._count)
         values, self._block = ritz.values[wanted], ritz.vectors.copy()
         rounding = _rounding(system, self._block[wanted], values)
         # A Ritz value feels the residuals of the modes below it and near it.
         is_felt = ritz.values[: len(ritz.residuals)] <= 2 * values[:, None]
-        shares = scale * squares[wanted] + is_felt @ (2 * _algebraic_errors(ritz) ** 2) + rounding
+        # A later mode with a large error may belong before an earlier one.
+        lowest = (ritz.values[: len(squares)] / (1 + scale * squares))[self._count :]
+        shares = np.maximum(scale * squares[wanted], 1 - lowest.min(initial=math.inf) / values)
+        algebraic = is_felt @ (2 * _algebraic_errors(ritz) ** 2)
+        shares += algebraic + rounding
+        rounding += algebraic * is_noise
         pencil = Pencil(system, data, self._mass_terms, self._unshifted, self._shift)
         missed = missed_by_quadrature(pencil, self._block[wanted], values, shares.max())
         unresolved = None
@@ -189,6 +213,12 @@ def _algebraic_errors(ritz: Ritz) -> np.ndarray:
     """A residual understates a mode's error by the gap to the modes beyond the block."""
     gaps = np.maximum(1 - ritz.values[: len(ritz.residuals)] / ritz.values[-1], 0.05)
     return ritz.residuals / np.sqrt(gaps)
+
+
+def _has_stopped_falling(errors: list[float]) -> bool:
+    """Rounding sets a floor to the residuals, which is high for a slender body that is free."""
+    earlier, recent = errors[:-_PATIENCE], errors[-_PATIENCE:]
+    return min(earlier, default=math.inf) <= min(recent) and errors[-1] <= _HIGHEST_FLOOR
 
 
 def _rounding(system: Any, modes: Array, values: np.ndarray) -> np.ndarray:

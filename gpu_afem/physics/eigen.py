@@ -22,6 +22,11 @@ from gpu_afem.physics.method import Method, checked_grid
 DENSITY = "(density)"
 _MOST = 100  # eigenvalues
 _POINTS_PER_MODE = 12  # of the initial mesh, which must tell the modes apart
+_CELLS_PER_MODE = 8  # no cell may hold more than that share of the waves
+_LOCKING = (
+    "with a Poisson's ratio near 0.5, these elements lock: the eigenvalues are too high until the "
+    "mesh is very fine; use degree 4"
+)
 _SHIFT = 0.01  # times A / (ρ L²)
 
 
@@ -83,14 +88,18 @@ class EigenProblem(Problem):
         checked_grid(mesh := rooted_for(mesh, density, diffusion, reaction, young, poisson))
         while len(mesh.points) < _POINTS_PER_MODE * (count + 2):
             mesh = mesh.refined()
-        base = ElasticityProblem(mesh, **elastic) if elastic else Problem(mesh, **scalar)
-        if base._linearisations or not all(
-            own.value.is_zero for own in base._form.boundary.conditions
-        ):
-            raise InputError("an eigenvalue problem must be linear, with all boundary values 0")
+        while True:
+            base = ElasticityProblem(mesh, **elastic) if elastic else Problem(mesh, **scalar)
+            conditions = base._form.boundary.conditions
+            if base._linearisations or not all(own.value.is_zero for own in conditions):
+                raise InputError("an eigenvalue problem must be linear, with all boundary values 0")
+            self._density = make_coefficient("density", density, [()], mesh._grid)
+            squared_speeds = _squared_speeds(base._form, self._density, mesh)
+            if not (is_coarse := _too_coarse(mesh, squared_speeds, count)).any():
+                break
+            mesh = mesh.refined(is_coarse)
         self._base, self._mesh, self._count = base, mesh, int(count)
-        self._density = make_coefficient("density", density, [()], mesh._grid)
-        self._form, self._shift = _definite(base._form, self._density, mesh)
+        self._form, self._shift = _definite(base._form, self._density, mesh, squared_speeds.min())
 
     def __repr__(self) -> str:
         return f"<EigenProblem: the lowest {self._count} of {repr(self._base)[1:-1]}>"
@@ -101,7 +110,9 @@ class EigenProblem(Problem):
         return {**self._base._data, "density": self._density, "count": count}
 
     def _method(self, element: str | None, degree: int | None) -> Method:
-        return replace(self._base._method("lagrange", degree), form=self._form)
+        method = self._base._method("lagrange", degree)  # which warns only of locking
+        locks = bool(method.warnings) and method.degree < 4
+        return replace(method, form=self._form, warnings=(_LOCKING,) * locks)
 
 
 def _is_empty(value: object) -> bool:
@@ -115,19 +126,34 @@ def mass_terms(form: Form, factor: Any) -> Terms:
     return terms_of(factor * u, 0 * gradient)
 
 
-def _definite(form: Form, density: Coefficient, mesh: Mesh) -> tuple[Form, float]:
+def _squared_speeds(form: Form, density: Coefficient, mesh: Mesh) -> np.ndarray:
+    """(root cells,): A / ρ, the square of the speed of a wave."""
+    densities = density.at_centres(mesh._grid)[:, 0]
+    if not (densities > 0).all():
+        raise InputError(f"density is {densities[(densities > 0).argmin()]:g}; it must be positive")
+    return np.abs(form.coefficients[form.moduli[0]].at_centres(mesh._grid)[:, 0]) / densities
+
+
+def _too_coarse(mesh: Mesh, squared_speeds: np.ndarray, count: int) -> np.ndarray:
+    """The cells that could hide a mode, such as those of a small and heavy part. By Weyl's law, a
+    region's share of the modes is its share of ∫ speed^(−d)."""
+    with np.errstate(all="ignore"):  # unsound data mark nothing, and assembly refuses them
+        slowness = np.sqrt(squared_speeds.min() / mesh._grid.inherited(squared_speeds))
+        waves = mesh.volumes * slowness**mesh.dimension
+    return waves > waves.sum() / (_CELLS_PER_MODE * (count + 2))
+
+
+def _definite(
+    form: Form, density: Coefficient, mesh: Mesh, least_squared_speed: float
+) -> tuple[Form, float]:
     """The form and 0. But if no boundary is fixed, there may be modes with λ = 0. Then it gives the
     form with a shift σ ρ added to its reaction, and σ."""
     grid, given = mesh._grid, dict(form.coefficients)
-    densities = density.at_centres(grid)[:, 0]
-    if not (densities > 0).all():
-        raise InputError(f"density is {densities[(densities > 0).argmin()]:g}; it must be positive")
     used = np.unique(form.boundary.condition_at[grid.roots.neighbours.ravel() < 0])
     if any(form.boundary.conditions[k].fixed for k in used):
         return form, 0.0
-    moduli = np.abs(given[form.moduli[0]].at_centres(grid)[:, 0])
     length = np.ptp(grid.points, axis=0).max()
-    shift = float(_SHIFT * (moduli / densities).min() / length**2)
+    shift = float(_SHIFT * least_squared_speed / length**2)
     if form.components > 1:  # the lowest modes of a slender body bend it
         thickness = 2 * mesh.volumes.sum() / grid.areas(grid.boundary_slots).sum()
         shift *= min(float(10 * thickness / length), 1.0) ** 2

@@ -6,6 +6,7 @@ last change. Products are taken in K, which keeps the small problems well scaled
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -15,6 +16,9 @@ from gpu_afem.backend import Array
 from gpu_afem.errors import SolverError
 from gpu_afem.solvers.multigrid.lines import Cycle
 
+_TRUSTED_STEPS = 2
+"""After these, products are taken anew. Updated ones drift by rounding, and on a slender body the
+drift grows until the Ritz values fall below the eigenvalues."""
 _DEPENDENT = 1e-11  # an eigenvalue of the Gram matrix of unit vectors
 
 
@@ -40,13 +44,15 @@ def ritz_steps(
             mass.apply(basis[0, k], out=basis[2, k])
 
     multiply(range(count))
-    while True:
+    for step in itertools.count():
         in_k, in_m = (backend.to_host(basis[0, :used] @ basis[k, :used].T) for k in (1, 2))
         values, weights = _lowest(in_k, in_m, count)
         if used > count:
             weights = np.vstack([weights, weights * (np.arange(used) >= count)])
         for k in range(3):
             basis[k, : len(weights)] = backend.to_device(weights) @ basis[k, :used]
+        if step >= _TRUSTED_STEPS:
+            multiply(range(len(weights)))
         new = range(len(weights), used := len(weights) + count)
         residuals = basis[1, :count] - backend.to_device(values[:, None]) * basis[2, :count]
         own = wanted(values)

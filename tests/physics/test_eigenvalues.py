@@ -1,6 +1,7 @@
 """Eigenvalue problems."""
 
 import json
+import re
 
 import meshio
 import numpy as np
@@ -100,11 +101,13 @@ def test_the_vibrating_bracket_has_ngsolves_eigenvalues(tmp_path):
     case = ROOT / "examples/vibrating-bracket/case.toml"
     done = python("-m", "gpu_afem", "run", case, "--out", tmp_path)
     assert done.returncode == 0 and "eigenvalue 4: " in done.stdout
+    frequencies = [float(text) for text in re.findall(r"frequency: (\S+)", done.stdout)]
     assert {"mode_1", "mode_4"} <= meshio.read(tmp_path / "solution.vtu").point_data.keys()
     summary, mesh = (
         json.loads((tmp_path / "summary.json").read_text()),
         afem.load(tmp_path / "checkpoint.npz").mesh,
     )
+    assert frequencies == approx(np.sqrt(summary["eigenvalues"]) / (2 * np.pi), rel=1e-4)
     space = ng.VectorH1(
         netgen_regions(mesh.points, {"all": mesh.cells}, mesh.boundaries), order=5, dirichlet="foot"
     )
@@ -129,3 +132,45 @@ def test_a_free_thin_plate_has_its_lowest_bending_mode(compiler):
     assert result.eigenvalues == approx([0] * 6 + [exact], abs=0.1 * exact)
     assert (result.eigenvalues[:6] <= result.eigenvalue_errors[:6]).all()
     assert result.history["steps"][0] <= 50
+
+
+def two_drums(side, cells):
+    """A unit square, and apart from it a "small" square of this side and so many cells along it."""
+    large, small = unit_cube(2, 8), unit_cube(2, cells)
+    points = np.vstack([large.points, small.points * side + 2])
+    mesh = afem.Mesh(points, np.vstack([large.cells, small.cells + len(large.points)]))
+    return mesh.with_material("small", lambda x: x[0] > 1.5).with_material(
+        "large", lambda x: x[0] < 1.5
+    )
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.parametrize("lower", [0.9, 0.99])
+def test_the_mode_of_a_small_heavy_part_is_not_missed(lower, degree):
+    """Its eigenvalue is just below the large drum's, but far above it on the given mesh."""
+    density = {"large": 1, "small": 1 / (lower * 0.02**2)}
+    problem = afem.EigenProblem(two_drums(0.02, 1), density=density)
+    check(afem.solve(problem, degree=degree, rtol=3e-3), np.array([lower * 2 * np.pi**2]), 3e-3)
+
+
+@pytest.mark.parametrize("thickness", [1e-3, 3e-4])
+@pytest.mark.thorough
+def test_a_free_strip_on_long_cells_rings_as_euler_and_bernoulli_say(thickness):
+    steel = {"density": 7850, "young": 2.1e11, "poisson": 0.3, "plane": "stress"}
+    problem = afem.EigenProblem(product_mesh([1, thickness], [100, 1]), count=5, **steel)
+    exact = np.array([0, 0, 0, 4.730041, 7.853205]) ** 4 * 2.1e11 * thickness**2 / 12 / 7850
+    result = afem.solve(problem, max_levels=6)
+    assert result.eigenvalues == approx(exact, rel=1e-2, abs=1e-3 * exact[3])
+
+
+@pytest.mark.thorough
+def test_the_warning_about_locking_gives_advice_that_works():
+    """On rollers, the lowest mode of a square of rubber is a shear wave with λ = 2π² μ / ρ."""
+    mesh = unit_cube(2).with_boundary("ends", lambda x: abs(x[0] - 0.5) > 0.499)
+    mesh = mesh.with_boundary("sides", lambda x: abs(x[1] - 0.5) > 0.499)
+    rollers = {"ends": [0, None], "sides": [None, 0]}
+    rubber = afem.EigenProblem(mesh, young=3, poisson=0.499, plane="strain", displacement=rollers)
+    with pytest.warns(UserWarning, match="use degree 4"):
+        afem.solve(rubber, degree=1, max_levels=1)
+    result = afem.solve(rubber, degree=4, max_levels=1)
+    assert result.eigenvalues == approx([2 * np.pi**2 * 3 / 2.998], rel=1e-4)
