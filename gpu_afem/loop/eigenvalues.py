@@ -20,6 +20,7 @@ import numpy as np
 from gpu_afem.backend import Array
 from gpu_afem.errors import InputError, SolverError, place, refuse_unavailable
 from gpu_afem.estimators import Residual
+from gpu_afem.estimators.correction import Corrector
 from gpu_afem.estimators.eigen_quadrature import Pencil, missed_by_quadrature
 from gpu_afem.estimators.estimate import Estimate
 from gpu_afem.forms.cell_data import CellData
@@ -45,6 +46,7 @@ from gpu_afem.spaces.space import Space
 
 _EIGENVALUE = "(eigenvalue)"
 _CLUSTER = 1.05  # a later eigenvalue up to this times the last wanted one counts as wanted
+_CORRECTION_STEPS, _SATURATION = 50, 4  # the error is taken as so many times a correction's
 _PATIENCE, _HIGHEST_FLOOR = 10, 1e-2  # steps, and a mode's relative error
 _FIRST_LEVEL = 0.01  # of the tolerance: the random start must not leave a mode out
 
@@ -74,14 +76,14 @@ class EigenRun(Run):
         self._block: Array = None
         self._carried = self._count + 2 + self._count // 5  # the modes of the block
         self._candidates = self._carried - 1  # the leading ones, which may be among the lowest
+        self._measured = np.zeros(self._carried)  # by the last correction, over the safe error
 
     def solve(self, space: Space, guess: Array | None) -> tuple[Any, Array, Estimate, float]:
         """The system, the first mode, the estimate of all, and the solver's error."""
         system: Any = self.assemble(space, guess)[0]
         if not system.definite:
             raise InputError("an eigenvalue problem needs a reaction and alpha of at least 0")
-        data, mass = CellData(self._eigen_form, space), copy.copy(system)
-        mass.matrices = element_matrices(data, self._mass_terms)
+        data, mass = self._mass(system)
         share = self.settings.lam * (_FIRST_LEVEL if guess is None else 1.0)
         share /= math.sqrt(system.conditioning.largest_aspect)
         allowed = share * min(self.history.expected_estimate(), 1.0)
@@ -110,6 +112,12 @@ class EigenRun(Run):
     def pass_through(self, space: Space, guess: Array | None) -> tuple[Any, Array]:
         """A checkpoint lacks the modes that are carried along, so each level is solved again."""
         return self.solve(space, guess)[:2]
+
+    def _mass(self, system: Any) -> tuple[CellData, Any]:
+        """The data with the density, and the operator of ∫ρ u·v."""
+        data, mass = CellData(self._eigen_form, system.space), copy.copy(system)
+        mass.matrices = element_matrices(data, self._mass_terms)
+        return data, mass
 
     def _first_block(self, system: Any) -> Array:
         if self._block is not None:
@@ -151,6 +159,27 @@ class EigenRun(Run):
         aspect = system.conditioning.largest_aspect
         return aspect if aspect > 1 else (self.settings.method.degree + 1.0) ** -2
 
+    def _discretisation_errors(self, system: Any, ritz: Ritz, squares: np.ndarray) -> np.ndarray:
+        """Relative ones. On thin cells the safe scale is mostly far too large. So where the last
+        corrections suggest that the tolerance is met, the errors are measured by new ones."""
+        safe, settings = self._scale(system) * squares, self.settings
+        values, wanted = ritz.values[: len(squares)], slice(self._count)
+        allowed = np.maximum(settings.tol, settings.rtol * (values - self._shift).clip(self._shift))
+        is_met = values * safe <= allowed
+        is_likely = values * safe * self._measured[: len(safe)] <= allowed
+        is_thin = system.conditioning.largest_aspect > 1
+        if not (is_thin and allowed.any() and is_likely[wanted].all()) or is_met[wanted].all():
+            return safe
+        corrector = Corrector(settings.method, system, ritz.vectors[0])
+        mass, measured = self._mass(corrector.higher)[1], np.empty(len(safe))
+        for k, value in enumerate(values.tolist()):
+            u = corrector.raised(ritz.vectors[k])
+            residual = value * mass.apply(u) - corrector.higher.apply(u)
+            energies = corrector.energies(residual, _CORRECTION_STEPS)
+            measured[k] = _SATURATION * system.space.share.total(system.backend, energies)
+        self._measured[: len(safe)] = measured / np.maximum(safe, measured.clip(1e-300))
+        return np.minimum(safe, measured)
+
     def _finish(
         self, system: Any, data: CellData, ritz: Ritz, estimate: Estimate, squares: np.ndarray,
         is_noise: bool,
@@ -162,8 +191,9 @@ class EigenRun(Run):
         # A Ritz value feels the residuals of the modes below it and near it.
         is_felt = ritz.values[: len(ritz.residuals)] <= 2 * values[:, None]
         # A later mode with a large error may belong before an earlier one.
-        lowest = (ritz.values[: len(squares)] / (1 + scale * squares))[self._count :]
-        shares = np.maximum(scale * squares[wanted], 1 - lowest.min(initial=math.inf) / values)
+        errors = self._discretisation_errors(system, ritz, squares)
+        lowest = (ritz.values[: len(squares)] / (1 + errors))[self._count :]
+        shares = np.maximum(errors[wanted], 1 - lowest.min(initial=math.inf) / values)
         algebraic = is_felt @ (2 * _algebraic_errors(ritz) ** 2)
         shares += algebraic + rounding
         rounding += algebraic * is_noise

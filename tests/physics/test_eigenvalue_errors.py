@@ -137,3 +137,14 @@ def test_a_run_does_not_wait_for_a_zero_eigenvalue_under_a_robin_condition():
     assert result.stop_reason == "rtol"
     true = np.array([0, np.pi / LENGTH]) ** 2
     assert (np.abs(result.eigenvalues - true) <= result.eigenvalue_errors).all()
+
+
+@pytest.mark.parametrize("boxes", [False, pytest.param(True, marks=thorough)])
+def test_errors_on_thin_cells_are_safe_but_not_wasteful(boxes, backend):
+    """A membrane of 1 m by 20 mm."""
+    problem = afem.EigenProblem(product_mesh([1, 0.02], [4, 4], boxes), count=3)
+    result = afem.solve(problem, degree=2, rtol=1e-2, max_dofs=2000, backend=backend)
+    excess = result.eigenvalues - np.pi**2 * (np.arange(1, 4) ** 2 + 50**2)
+    assert result.stop_reason == "rtol"
+    assert (excess <= result.eigenvalue_errors).all()
+    assert (result.eigenvalue_errors <= 10 * excess).all()
