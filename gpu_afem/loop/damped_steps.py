@@ -66,7 +66,7 @@ class DampedSteps:
     def __init__(self, equations: Equations, solver: Companion, kind: str, lam: float) -> None:
         self._equations, self._solver, self._kind, self._lam = equations, solver, kind, lam
         self._damping = 1.0  # the length of the last step
-        self._obstacle: Stuck | None = None  # that shortened it, such as the end of a table
+        self._obstacle: str | None = None  # that shortened it, such as the end of a table
         self._is_first, self._last_estimate = True, 0.0
 
     def begin_level(self, is_first: bool, last_estimate: float) -> None:
@@ -93,24 +93,20 @@ class DampedSteps:
         share = self._lam * (_FIRST_LEVEL if is_first else 1.0)
         wanted = share * self._last_estimate
         largest, size = _norms(trial.system, trial.u), math.inf
-        lengths: list[float] = []
+        lengths, jacobian = list[float](), self._equations.jacobian
         for _ in range(_MOST_LINEARISATIONS[self._kind]):
             before, last_size = trial.u, size
             if operator is None or self._kind != "zarantonello" or is_first:
                 if is_first:  # the laws change much, and a new multigrid costs little
                     self._solver.release()
-                operator = (
-                    self._equations.jacobian(trial) if self._kind == "newton" else trial.system
-                )
+                operator = jacobian(trial) if self._kind == "newton" else trial.system
             try:
                 trial, size, was_rounding = self._step(trial, operator, offset, wanted)
             except Stuck:
                 if self._kind == "newton":
                     raise
                 # Only the derivative is sure to give a direction in which the residual falls.
-                trial, size, was_rounding = self._step(
-                    trial, self._equations.jacobian(trial), offset, wanted
-                )
+                trial, size, was_rounding = self._step(trial, jacobian(trial), offset, wanted)
             norms, change = (_norms(trial.system, own) for own in (trial.u, trial.u - before))
             change /= 1 if self._kind == "zarantonello" else self._damping  # that of a full step
             largest, rounding = np.maximum(largest, norms), trial.system.measure(trial.u)[1]
@@ -127,9 +123,9 @@ class DampedSteps:
                     return trial, estimate, size
             lengths.append(self._damping)
             if self._kind == "newton" and len(lengths) >= _CREEP and sum(lengths[-_CREEP:]) < 0.1:
-                raise self._obstacle or Stuck("the steps become ever shorter")
-        raise self._obstacle or Stuck(
-            f"{_MOST_LINEARISATIONS[self._kind]} linearisations are not enough"
+                raise Stuck(self._obstacle or "the steps become ever shorter")
+        raise Stuck(
+            self._obstacle or f"{_MOST_LINEARISATIONS[self._kind]} linearisations are not enough"
         )
 
     def _step(
@@ -162,11 +158,11 @@ class DampedSteps:
                         found, new = self._stretched(trial.u, update, misfit, size, (found, new))
                     return found, new, is_rounding
             except Stuck as stuck:
-                cause = stuck
+                cause = str(stuck)
             length /= 2
             if length < 1e-3 and cause is None and new < 2 * size:
                 break
-        raise cause or Stuck("no step reduces the residual")
+        raise Stuck(cause or "no step reduces the residual")
 
     def _stretched(
         self, u: Array, update: Array, misfit: Callable[[Trial], tuple[Array, float]],

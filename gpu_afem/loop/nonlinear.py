@@ -4,6 +4,7 @@ the systems that its steps solve."""
 from __future__ import annotations
 
 import contextlib
+import weakref
 from dataclasses import replace
 from typing import Any
 
@@ -34,7 +35,7 @@ _FINER_RULES = {1: (0, 12, 48), 2: (0, 12, 24), 3: (0, 8)}
 """By dimension: the degrees that quadrature gains, in turn, on a level that fails. A law that
 changes sharply between two points of a rule makes the residual a staircase, with local minima."""
 _LEAST_STRIDES = 1e-4, 1e-2  # of the continuation, on a level's first rule and on later ones
-_MOST_POINTS = 10_000_000  # of a finer rule, on all cells of the last level
+_MOST_POINTS = 3_000_000  # of a finer rule, on all cells of the last level
 _POLE = "a denominator changes its sign"
 _TABLES = (
     ". A table has values only up to 5% beyond its arguments; check their range and units. "
@@ -60,7 +61,8 @@ class NonlinearRun(Run):
         assert problem._linearisations
         self._linearisations = problem._linearisations
         kind = settings.linearisation or "newton"
-        self._iteration = DampedSteps(self, self._solver, kind, settings.lam)
+        # A cycle of references would keep the multigrid in memory after the run.
+        self._iteration = DampedSteps(weakref.proxy(self), self._solver, kind, settings.lam)
         self._level, self._cells = 0, len(problem.mesh.cells)  # the last level's, on all ranks
         self._has_laws_by_point = False  # or else no rule is better than another
         self._finer = 0  # one of `_FINER_RULES`
