@@ -79,8 +79,9 @@ def table(arguments: ArrayLike, values: ArrayLike, of: str = "u") -> Table:
 
 
 def is_law(value: object) -> bool:
-    """A formula with an unknown name counts as one, so that its error offers `NAMES` too."""
-    if not isinstance(value, str):
+    """A formula with an unknown name counts as one, so that its error offers `NAMES` too. The word
+    "exact" is no formula; it stands for the data of a known solution."""
+    if not isinstance(value, str) or value == "exact":
         return isinstance(value, Table)
     names = set(re.findall(r"(?<![\w.])[A-Za-z]\w*\b(?!\s*\()", value, re.ASCII))
     return bool(names - set(variables(3)) - set(keyword.kwlist))
