@@ -24,7 +24,7 @@ from gpu_afem.spaces.space import Space
 
 _MOST_LINEARISATIONS = {"newton": 100, "kacanov": 300, "zarantonello": 1000}
 _MOST_HALVINGS = 40
-_CREEP = 10  # Newton's method gives up if so many steps add up to a tenth of a full one
+_CREEP = 10  # Newton's method gives up if so many steps add up to less than 0.1 of a full one
 _FIRST_LEVEL = 0.01  # of the tolerance: that level is cheap, and must find the right branch
 _SETTLED = {True: 1e-4, False: 3e-2}
 """The largest last step, over the unknown itself, on the first level and on later ones. Far from

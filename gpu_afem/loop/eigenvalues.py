@@ -47,7 +47,7 @@ from gpu_afem.spaces.space import Space
 _EIGENVALUE = "(eigenvalue)"
 _CLUSTER = 1.05  # a later eigenvalue up to this times the last wanted one counts as wanted
 _CORRECTION_STEPS, _SATURATION = 50, 4  # the error is taken as so many times a correction's
-_PATIENCE, _HIGHEST_FLOOR = 10, 1e-2  # steps, and a mode's relative error
+_PATIENCE, _HIGHEST_FLOOR = 10, 1e-2  # steps with no gain; the most that counts as rounding
 _FIRST_LEVEL = 0.01  # of the tolerance: the random start must not leave a mode out
 
 
@@ -76,7 +76,7 @@ class EigenRun(Run):
         self._block: Array = None
         self._carried = self._count + 2 + self._count // 5  # the modes of the block
         self._candidates = self._carried - 1  # the leading ones, which may be among the lowest
-        self._measured = np.zeros(self._carried)  # by the last correction, over the safe error
+        self._measured = np.zeros(self._carried)  # each mode's measured error over its safe one
 
     def solve(self, space: Space, guess: Array | None) -> tuple[Any, Array, Estimate, float]:
         """The system, the first mode, the estimate of all, and the solver's error."""
@@ -190,8 +190,8 @@ class EigenRun(Run):
         rounding = _rounding(system, self._block[wanted], values)
         # A Ritz value feels the residuals of the modes below it and near it.
         is_felt = ritz.values[: len(ritz.residuals)] <= 2 * values[:, None]
-        # A later mode with a large error may belong before an earlier one.
         errors = self._discretisation_errors(system, ritz, squares)
+        # A later mode with a large error may belong before an earlier one.
         lowest = (ritz.values[: len(squares)] / (1 + errors))[self._count :]
         shares = np.maximum(errors[wanted], 1 - lowest.min(initial=math.inf) / values)
         algebraic = is_felt @ (2 * _algebraic_errors(ritz) ** 2)

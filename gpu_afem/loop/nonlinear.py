@@ -64,7 +64,7 @@ class NonlinearRun(Run):
         # A cycle of references would keep the multigrid in memory after the run.
         self._iteration = DampedSteps(weakref.proxy(self), self._solver, kind, settings.lam)
         self._level, self._cells = 0, len(problem.mesh.cells)  # the last level's, on all ranks
-        self._has_laws_by_point = False  # or else no rule is better than another
+        self._has_laws_by_point = False  # only then can a finer rule help
         self._finer = 0  # one of `_FINER_RULES`
         self._is_easy = False  # whether the last level took at most two linearisations
         self._signs: set[tuple[str, float]] | None = None  # of the first iterate's denominators

@@ -22,7 +22,7 @@ from gpu_afem.physics.method import Method, checked_grid
 DENSITY = "(density)"
 _MOST = 100  # eigenvalues
 _POINTS_PER_MODE = 12  # of the initial mesh, which must tell the modes apart
-_CELLS_PER_MODE = 8  # no cell may hold more than that share of the waves
+_CELLS_PER_MODE = 8  # of the initial mesh, in each region, for the modes that it holds
 _LOCKING = (
     "with a Poisson's ratio near 0.5, these elements lock: the eigenvalues are too high until the "
     "mesh is very fine; use degree 4"
