@@ -1,4 +1,4 @@
-"""Compile the kernels with NVRTC, which needs no GPU, and report their registers and spills.
+"""Compile the kernels with NVRTC, which needs no GPU, and report their registers and stacks.
 
     python benchmarks/registers.py
 
@@ -27,6 +27,7 @@ class Usage(NamedTuple):
     architecture: int
     registers: int
     spilled: int  # bytes
+    frame: int  # bytes of stack, which the driver reserves for every thread that could be resident
 
 
 def specialisations(spaces):
@@ -50,7 +51,7 @@ def specialisations(spaces):
 
 
 def compile_for(source, architecture):
-    """(registers, spilled bytes)"""
+    """(registers, spilled bytes, bytes of stack)"""
     from cuda.bindings import nvrtc
 
     options = (*NVRTC_OPTIONS, *CUPY_ADDS, f"-arch=sm_{architecture}", "--ptxas-options=-v")
@@ -62,8 +63,8 @@ def compile_for(source, architecture):
     log = buffer.decode()
     if status != nvrtc.nvrtcResult.NVRTC_SUCCESS:
         raise RuntimeError(f"NVRTC fails for sm_{architecture}:\n{log}")
-    spills = re.findall(r"(\d+) bytes spill stores", log)
-    return int(re.search(r"Used (\d+) registers", log)[1]), max(map(int, spills))
+    patterns = r"Used (\d+) registers", r"(\d+) bytes spill stores", r"(\d+) bytes stack frame"
+    return tuple(max(map(int, re.findall(pattern, log))) for pattern in patterns)
 
 
 def usages(everywhere_up_to=6):
@@ -83,13 +84,12 @@ def main():
     by_kernel = defaultdict(list)
     for usage in usages():
         by_kernel[usage.kernel].append(usage)
-    print("| kernel | compilations | registers, p ≤ 2 | spilled | registers, any p | spilled |")
-    print("| --- |" + " ---: |" * 5)
+    titles = (f"registers, {degrees} | spilled | stack" for degrees in ("p ≤ 2", "any p"))
+    print(f"| kernel | compilations | {' | '.join(titles)} |")
+    print("| --- |" + " ---: |" * 7)
     for name, found in sorted(by_kernel.items()):
         groups = [usage for usage in found if usage.degree <= 2], found
-        most = [
-            max(getattr(u, what) for u in g) for g in groups for what in ("registers", "spilled")
-        ]
+        most = [max(getattr(u, what) for u in g) for g in groups for what in Usage._fields[-3:]]
         print(f"| {name} | {len(found)} | {' | '.join(map(str, most))} |")
 
 

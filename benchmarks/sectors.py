@@ -67,7 +67,7 @@ def traced(kernel, count, arguments, constants):
     pointers, spans = np.array([value.ctypes.data for value in values]), np.sort(spans)
 
     blocks, size = kernel.shape(count, constants)
-    has_barriers = kernel.scope in ("Team", "Device")
+    has_barriers = kernel.has_barriers(constants)
     for block in np.random.default_rng(0).permutation(blocks)[: SAMPLES * WARP // size].tolist():
         library.prepare(blocks, scheduler().wait_as)
         order = (threads := block * size + np.arange(size)).ctypes, ctypes.c_longlong(size), size

@@ -23,6 +23,8 @@ from cupy_backends.cuda.api import driver, runtime
 calls = collections.Counter()
 _kept, _addresses = [], itertools.count(1 << 40, 1 << 32)
 _ATTRIBUTES = {10: 32, 16: 108, 75: 8, 76: 0}  # the warp, the multiprocessors, and sm_80
+_PROPERTIES = {"name": b"stub", "multiProcessorCount": 108, "maxThreadsPerBlock": 1024}
+_PROPERTIES["warpSize"] = 32
 
 
 def _host_memory(size, *_):
@@ -43,7 +45,7 @@ _ANSWERS = {
     "deviceGetAttribute": lambda which, *_: _ATTRIBUTES.get(which & 0xFFFF, 1024),
     **dict.fromkeys(["getDevice", "eventQuery", "streamQuery", "streamIsCapturing"], lambda *_: 0),
     **dict.fromkeys(["driverGetVersion", "runtimeGetVersion"], lambda *_: 12090),
-    "getDeviceProperties": lambda *_: {"name": b"stub", "multiProcessorCount": 108, "warpSize": 32},
+    "getDeviceProperties": lambda *_: _PROPERTIES,
     "_getCUDAMajorVersion": lambda *_: 12,
 }
 
@@ -200,7 +202,7 @@ class PairedBackend:
     def __init__(self, on_host=None):
         self.real, self._on_host = CupyBackend(), on_host or NativeBackend()
         self.active, self.release = self.real.active, self.real.release
-        self.synchronize = self.real.synchronize
+        self.synchronize, self.teams = self.real.synchronize, self.real.teams
 
     def run(self, kernel, count, *arguments, **constants):
         self.real.run(kernel, count, *_half(arguments, "real"), **constants)

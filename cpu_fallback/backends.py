@@ -33,11 +33,12 @@ class NumpyBackend:
     description = "array code on the CPU"
     xp: Any = np
     chunk = 1 << 16  # stays in the cache
+    teams = 16
 
     def run(self, kernel: Any, count: int, *arguments: Any, **constants: int) -> None:
         kernel.check(arguments, np.ndarray)
         if count:
-            kernel.array_form(count, *arguments, **constants)
+            kernel.on_arrays(count, arguments, constants)
 
     def to_device(self, array: np.ndarray) -> np.ndarray:
         return np.ascontiguousarray(array)

@@ -12,7 +12,13 @@ import numpy as np
 
 from cpu_fallback.device import array
 from cpu_fallback.device.array import allocate, compute, ndarray
-from cpu_fallback.device.launch import BLOCKS_AT_ONCE, MULTIPROCESSORS, POISON, RawKernel
+from cpu_fallback.device.launch import (
+    BLOCKS_AT_ONCE,
+    LARGEST_TEAM,
+    MULTIPROCESSORS,
+    POISON,
+    RawKernel,
+)
 from cpu_fallback.device.sparse import sparse_modules
 from cpu_fallback.device.state import State
 
@@ -161,7 +167,8 @@ def _runtime(state: State, devices: int, scrutiny: bool) -> dict[str, Any]:
         return devices
 
     def getDeviceProperties(device: int) -> dict[str, Any]:
-        return {"name": b"emulated on the CPU", "multiProcessorCount": MULTIPROCESSORS}
+        sizes = {"multiProcessorCount": MULTIPROCESSORS, "maxThreadsPerBlock": LARGEST_TEAM}
+        return {"name": b"emulated on the CPU", **sizes}
 
     state.device_type = Device
     runtime = SimpleNamespace(
@@ -174,6 +181,7 @@ def _runtime(state: State, devices: int, scrutiny: bool) -> dict[str, Any]:
     pool = SimpleNamespace(free_all_blocks=lambda: setattr(state, "pooled", 0))
     return {
         "RawModule": RawModule,
+        "_core": SimpleNamespace(get_reduction_accelerators=list, set_reduction_accelerators=list),
         "cuda": SimpleNamespace(
             Device=Device,
             alloc_pinned_memory=bytearray,

@@ -23,6 +23,7 @@ from cpu_fallback.device.fibers import scheduler
 from cpu_fallback.device.state import DeviceFault, State
 
 MULTIPROCESSORS, BLOCKS_AT_ONCE = 2, 1  # the latter on each of them
+LARGEST_TEAM = 32  # threads. Each costs time at every barrier, and no result may depend on them
 POISON = 0xFF  # NaN as a float, -1 as an integer
 # Most of the emulator's time is compilation, so it optimises little. Nor does it link the C
 # library or the sanitizers', which the process has already: that would take a third of the time.
@@ -33,6 +34,7 @@ _SANITIZED = ("-O0", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"
 _CUDA = """
 #define __CUDACC__
 #define __global__
+#define __launch_bounds__(threads)
 #define __device__
 #define __forceinline__ inline
 #define __ffs __builtin_ffs

@@ -60,7 +60,7 @@ class CheckedBackend:
 def _array_form(kernel: Kernel, count: int, arguments: list[Any], constants: Any) -> list[Any]:
     """The arguments after a run on copies."""
     copies = [np.copy(value) if isinstance(value, np.ndarray) else value for value in arguments]
-    kernel.array_form(count, *copies, **constants)
+    kernel.on_arrays(count, copies, constants)
     return copies
 
 

@@ -62,6 +62,7 @@ class CupyBackend:
             cause = " ".join(str(error).split())[:200]
             raise Unavailable(f"the CUDA libraries do not work ({cause}); {_INSTALL}") from None
         self._properties = cupy.cuda.runtime.getDeviceProperties(self.device.id)
+        self.teams = 64 * self._properties["multiProcessorCount"]
         self.description = f"GPU {self.device.id}, {self._properties['name'].decode()}"
         self.instances.add(self)
 
@@ -77,6 +78,8 @@ class CupyBackend:
         for place, cast in casts:
             typed[place] = cast(typed[place])
         blocks, threads = kernel.shape(count, constants)
+        if kernel.scope == "Team" and blocks == count:
+            threads = min(threads, self._properties["maxThreadsPerBlock"])
         launch((min(blocks, most),), (threads,), tuple(typed))
 
     def _counter(self) -> Array:
@@ -102,7 +105,11 @@ class CupyBackend:
         return self._functions[key]
 
     def to_device(self, array: np.ndarray) -> Array:
-        return self.xp.asarray(np.ascontiguousarray(array))
+        """`cupy.asarray` would first copy the array into pinned memory, which is slow to get, and
+        which it keeps."""
+        array = np.ascontiguousarray(array)
+        (copy := self.xp.empty(array.shape, array.dtype)).set(array)
+        return copy
 
     def to_host(self, array: Array) -> np.ndarray:
         with self.active():
@@ -124,12 +131,24 @@ class CupyBackend:
         if not self.xp.cuda.driver.ctxGetCurrent():
             self.device.use()
         try:
-            with self.xp.cuda.Device(self.device.id):
+            with self.xp.cuda.Device(self.device.id), _plain_reductions(self.xp):
                 yield
         except RuntimeError as error:  # memory that CuPy's pools do not hand out
             if re.search("ALLOC_FAILED|OUT_OF_MEMORY|cudaErrorMemoryAllocation", str(error)):
                 raise MemoryError(str(error)) from error
             raise
+
+
+@contextlib.contextmanager
+def _plain_reductions(cupy: Any) -> Iterator[None]:
+    """CuPy would compile some reductions with CUB's headers, which takes seconds for each. Sums and
+    extremes of whole arrays keep the CUB code that comes compiled."""
+    before = cupy._core.get_reduction_accelerators()
+    cupy._core.set_reduction_accelerators([])
+    try:
+        yield
+    finally:
+        cupy._core.set_reduction_accelerators(before)
 
 
 def _import_cupy() -> Any:

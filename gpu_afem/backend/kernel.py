@@ -8,8 +8,8 @@
 
 `backend.run(scale, count, x, out, N=3)` runs one or the other. The C++ signature is the single
 statement of the argument types; the launcher checks every call against it. Its first parameter says
-who works on an item: one thread (`Index`), a `Bundle` of lanes.cuh, or a `Team` or the whole
-`Device` of teams.cuh.
+who works on an item: one thread (`Index`), or a `Team` or the whole `Device` of teams.cuh. A launch
+may give `TEAM`, the number of threads that a team should have on a GPU.
 """
 
 from __future__ import annotations
@@ -30,12 +30,12 @@ _PACKAGE = Path(__file__).parents[1]
 _DTYPES = {"double": np.float64, "int": np.int32, "Index": np.int64, "bool": np.bool_}
 _LOOPS = {
     "Index": "FOR_EACH_ITEM",
-    "Bundle": "FOR_EACH_BUNDLE",
     "Team": "FOR_EACH_TEAM",
     "Device": "FOR_THE_DEVICE",
 }
 LANES = 4  # as in lanes.cuh
-THREADS_PER_BLOCK = 128  # 128 threads of 255 registers fit every multiprocessor
+THREADS_PER_BLOCK = 128  # and of a team, unless its launch says otherwise
+SHARED_NUMBERS = 6144  # the 48 kB of shared memory that any GPU gives a team
 
 KERNELS: list[Kernel] = []
 """Every kernel defined so far, so that checks cover new ones without being told."""
@@ -69,6 +69,10 @@ class Kernel:
         other.text, other.array_form = text, array_form
         return other
 
+    def on_arrays(self, count: int, arguments: Sequence[Any], constants: Mapping[str, int]) -> None:
+        """Run the array form, which has no teams."""
+        self.array_form(count, *arguments, **{k: v for k, v in constants.items() if k != "TEAM"})
+
     @cached_property
     def text(self) -> str:
         path = _PACKAGE.parent.joinpath(*self._module.split(".")).with_suffix(".cu")
@@ -84,16 +88,18 @@ class Kernel:
 
     @cached_property
     def scope(self) -> str:
-        """Who works on an item: "Index", "Bundle", "Team" or "Device"."""
+        """Who works on an item: "Index", "Team" or "Device"."""
         return self._signature[1][0].split()[0]
 
+    def has_barriers(self, constants: Mapping[str, int]) -> bool:
+        """Whether the threads of a GPU wait for each other. Teams of one thread do not."""
+        return self.scope != "Index" and constants.get("TEAM") != 1
+
     def shape(self, count: int, constants: Mapping[str, int]) -> tuple[int, int]:
-        """The blocks that a GPU needs for `count` items, and the threads of each. A team has
-        `TEAM` threads, if the kernel has such a constant."""
-        if self.scope == "Team":
+        """The blocks that a GPU needs for `count` items, and the threads of each."""
+        if self.scope == "Team" and self.has_barriers(constants):
             return count, constants.get("TEAM", THREADS_PER_BLOCK)
-        threads = count * LANES if self.scope == "Bundle" else count
-        return -(-threads // THREADS_PER_BLOCK), THREADS_PER_BLOCK
+        return -(-count // THREADS_PER_BLOCK), THREADS_PER_BLOCK
 
     @cached_property
     def parameters(self) -> list[Parameter]:
@@ -103,7 +109,7 @@ class Kernel:
     def source(self, constants: Mapping[str, int]) -> str:
         """The whole translation unit of one specialisation, for the device and the host alike."""
         names = self._signature[0]
-        if set(names) != set(constants):
+        if set(names) != set(constants) - {"TEAM"}:
             raise TypeError(f"{self.name} takes the constants {names}, not {list(constants)}")
         template = f"<{', '.join(str(int(constants[name])) for name in names)}>" if names else ""
         declared = ", ".join(p.declaration for p in self.parameters)
@@ -111,7 +117,9 @@ class Kernel:
         passed = ", ".join(p.name for p in self.parameters)
         prelude = _with_includes(_PACKAGE / "backend/prelude.cuh", set())
         return (
-            "#define TEAMWORK\n" * (self.scope in ("Team", "Device"))
+            "#define TEAMWORK\n" * self.has_barriers(constants)
+            + "#define TEAMS_OF_ONE\n" * (constants.get("TEAM") == 1)
+            + "#define WHOLE_DEVICE\n" * (self.scope == "Device")
             + f"{prelude}\n{self.text}\nENTRY({self.entry}, {declared}) {{\n"
             + f"  {_LOOPS[self.scope]} {self.name}{template}(item, {passed});\n}}\n"
         )
@@ -158,6 +166,11 @@ def kernel(array_form: Callable[..., None]) -> Kernel:
 def heavy_kernel(grain: int) -> Callable[[Callable[..., None]], Kernel]:
     """`kernel` for items so costly that `grain` of them are worth a host thread."""
     return partial(Kernel, grain=grain)
+
+
+def team_for(steps: float, most: int = 256) -> int:
+    """The size of a team that shares so many steps at a time: a power of two, from a warp up."""
+    return min(max(1 << (int(steps) - 1).bit_length(), 32), most)
 
 
 def _parameter(declaration: str) -> Parameter:

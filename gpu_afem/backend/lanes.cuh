@@ -19,8 +19,6 @@ struct alignas(16) Lanes {  // so that it takes two loads, not four
 constexpr int WIDTH = 1;
 using Wide = double;
 #define LANE_OF(wide, lane) (wide)
-#define FOR_EACH_BUNDLE \
-  if (const Bundle item{(Index(blockIdx.x) * blockDim.x + threadIdx.x) / LANES, int(threadIdx.x % LANES)}; item.number < count)
 
 #else
 
@@ -30,22 +28,8 @@ typedef double Lanes __attribute__((vector_size(8 * LANES), aligned(8), may_alia
 constexpr int WIDTH = LANES;
 using Wide = Lanes;
 #define LANE_OF(wide, lane) (wide)[lane]
-#define FOR_EACH_BUNDLE FOR_EACH_ITEM if (const Bundle bundle{item, 0}; true) if (const Bundle item = bundle; true)
 
 #endif
-
-// LANES problems whose numbers are interleaved. A thread takes WIDTH of them, from `lane` on.
-struct Bundle {
-  Index number;
-  int lane;
-};
-
-// Those numbers of one thread.
-struct Interleaved {
-  double* first;
-  METHOD Wide& operator[](int k) const { return *reinterpret_cast<Wide*>(first + k * LANES); }
-  METHOD Interleaved operator+(int k) const { return {first + k * LANES}; }
-};
 
 // Four doubles from anywhere. A cast to `Lanes*` needs an even place in an array.
 DEVICE Lanes lanes_at(const double* first) {

@@ -4,22 +4,26 @@
 
 using Index = long long;  // offsets are 64-bit, although stored indices are 32-bit
 template <class T> using In = const T* __restrict__;
-#ifdef TEAMWORK  // with `__restrict__`, an access could move across a barrier
+#if defined(WHOLE_DEVICE) || (defined(TEAMWORK) && defined(__CUDACC__))  // with `__restrict__`, an access could move across a barrier
 template <class T> using Out = T*;
 #else
 template <class T> using Out = T* __restrict__;  // may be read too; overlaps no other argument
 #endif
 template <class T> using Scratch = Out<T>;  // work space, which the array form need not fill
 
+#define PRAGMA(text) _Pragma(#text)
+
 #ifdef __CUDACC__
 
 #define METHOD __device__ __forceinline__
-#define ENTRY(name, ...) extern "C" __global__ void name(Index count, ##__VA_ARGS__)
+#define BOUNDS  // a file whose teams have over 256 threads must say so here
+#define ENTRY(name, ...) extern "C" __global__ void BOUNDS name(Index count, ##__VA_ARGS__)
 #define FOR_EACH_ITEM \
   if (const Index item = Index(blockIdx.x) * blockDim.x + threadIdx.x; item < count)
 #define UNROLL _Pragma("unroll")
 #define NO_UNROLL _Pragma("unroll 1")
-#define PRAGMA(text) _Pragma(#text)
+#define INDEPENDENT
+#define UNROLL_BY(n) PRAGMA(unroll n)
 #define UNROLL_IF(small) PRAGMA(unroll (small) ? 64 : 1)  // large bodies cost registers and minutes
 #define UNROLL_ON_DEVICE_IF UNROLL_IF
 #define LOWEST_BIT(x) (__ffs(x) - 1)
@@ -36,7 +40,9 @@ template <class T> using Scratch = Out<T>;  // work space, which the array form 
   for (Index begin = 0; begin < count; begin += block)                       \
     for (Index item = begin, end = begin + block < count ? begin + block : count; item < end; ++item)
 #define UNROLL _Pragma("GCC unroll 16")
+#define UNROLL_BY(n) PRAGMA(GCC unroll n)
 #define NO_UNROLL
+#define INDEPENDENT _Pragma("GCC ivdep")  // of the steps of a loop
 #define UNROLL_IF(small) UNROLL  // GCC takes no condition
 #define UNROLL_ON_DEVICE_IF(small)  // for nests that would take the host minutes to compile
 #define LOWEST_BIT __builtin_ctz
@@ -48,5 +54,10 @@ template <class T> using Scratch = Out<T>;  // work space, which the array form 
 
 #endif
 
+#ifdef __CUDA_ARCH__
+#define INLINE  // for a large lambda
+#else
+#define INLINE __attribute__((always_inline))
+#endif
 #define DEVICE static METHOD
 #define KERNEL DEVICE void

@@ -22,6 +22,8 @@ class Backend(Hashable, Protocol):
     """The array module: NumPy or CuPy."""
     chunk: int
     """How many values array code should handle at a time, to bound its temporaries."""
+    teams: int
+    """How many teams a launch should have, to keep the hardware busy."""
 
     def run(self, kernel: Kernel, count: int, *arguments: Any, **constants: int) -> None:
         """Run `kernel` for the items 0 … count − 1."""

@@ -2,10 +2,12 @@
 // one whose first parameter is a `Device` gets all threads for a single piece of work.
 //
 // `each(n, step)` shares out step(0) … step(n − 1), and `sync` waits for all members. A step may read
-// what another one wrote only if a `sync` lies between them, or if both have the same number.
+// what another one wrote only if a `sync` lies between them, or if both have the same number. A result
+// must not depend on the size of the team, except on whether its thread is ALONE.
 
-#ifdef __CUDACC__
+#if defined(__CUDACC__) && !defined(TEAMS_OF_ONE)
 
+constexpr bool ALONE = false;
 #define SHARED __shared__
 #if defined(__CUDA_ARCH__) && __CUDA_ARCH__ < 700
 #define PAUSE continue
@@ -16,13 +18,13 @@
 struct Team {  // a thread block
   Index item;
   METHOD int rank() const { return threadIdx.x; }
-  METHOD int size() const { return blockDim.x; }
   METHOD void sync() const { __syncthreads(); }
   template <class Step> METHOD void each(int n, Step step) const {
     NO_UNROLL for (int i = threadIdx.x; i < n; i += blockDim.x) step(i);
   }
+  template <class Step> METHOD void each_large(int n, Step step) const { each(n, step); }
   template <class Step> METHOD void each(int rows, int columns, Step step) const {
-    each(rows * columns, [&](int k) { step(k / columns, k % columns); });
+    each(rows * columns, [&](int k) INLINE { step(k / columns, k % columns); });
   }
 };
 
@@ -53,20 +55,30 @@ struct Device {
 
 #else
 
+constexpr bool ALONE = true;
 #define SHARED
 
-struct Team {  // one thread, which loops
+struct Team {  // one thread, which loops: any team on the host, and on the device a team of one
   Index item;
   METHOD int rank() const { return 0; }
-  METHOD int size() const { return 1; }
   METHOD void sync() const {}
   template <class Step> METHOD void each(int n, Step step) const {
-    _Pragma("GCC ivdep") for (int i = 0; i < n; ++i) step(i);
+    INDEPENDENT for (int i = 0; i < n; ++i) step(i);
+  }
+  // For steps that are neither to be unrolled nor to fill SIMD lanes.
+  template <class Step> METHOD void each_large(int n, Step step) const {
+    UNROLL_BY(1) for (int i = 0; i < n; ++i) step(i);
   }
   template <class Step> METHOD void each(int rows, int columns, Step step) const {
-    for (int i = 0; i < rows; ++i) each(columns, [&](int j) { step(i, j); });
+    for (int i = 0; i < rows; ++i) each(columns, [&](int j) INLINE { step(i, j); });
   }
 };
+
+#define FOR_EACH_TEAM FOR_EACH_ITEM if (const Team team{item}; true) if (const Team item = team; true)
+
+#endif
+
+#ifndef __CUDACC__
 
 struct Device {  // all of OpenMP's threads. Steps with the same number need a `sync` here too.
   METHOD void sync() const { _Pragma("omp barrier") }
@@ -78,7 +90,6 @@ struct Device {  // all of OpenMP's threads. Steps with the same number need a `
   }
 };
 
-#define FOR_EACH_TEAM FOR_EACH_ITEM if (const Team team{item}; true) if (const Team item = team; true)
 #define COUNTER
 #define FOR_THE_DEVICE _Pragma("omp parallel if(threaded)") if (const Device item{}; true)
 

@@ -1,4 +1,5 @@
 // The residuals of the strong form on a cell. strong_form.py explains the method and the tables.
+#include "backend/teams.cuh"
 #include "forms/pointwise.cuh"
 
 enum Volume { NORM, MEAN_AND_REST, POINTWISE };
@@ -13,48 +14,69 @@ DEVICE int normal(int facet, int a) {
 }
 
 template <int MODES, int F, int VOLUME, int DIAMETER>
-KERNEL cell_residuals(Index cell, CELL_DATA, In<double> project, In<double> differentiate,
+KERNEL cell_residuals(Team team, CELL_DATA, In<double> project, In<double> differentiate,
                       In<double> to_facets, Out<double> sizes, Out<double> volume,
                       Out<double> traces, Out<double> areas) {
+  constexpr int POINTS = ALONE ? 1 : 32;  // at a time
+  const Index cell = team.item;
   Cell here(CELL_ARGUMENTS);
   // modes[e][a]: the projection of F_e·∇ξ_a, times the volume if that varies within the cell
-  double sinks[Q][E], modes[E][D][MODES] = {}, volumes[UNIFORM ? 1 : Q], measure = 0, sections[D] = {};
-  NO_UNROLL for (int q = 0; q < Q; ++q) {
-    double terms[OUTPUTS], pulled[D];
-    here.move_to(q);
-    here.evaluate(q, terms);
-    UNROLL for (int e = 0; e < E; ++e) {
-      sinks[q][e] = terms[e * T];
-      here.map.to_cell(terms + e * T + 1, pulled);
-      UNROLL for (int a = 0; a < D; ++a)
-        UNROLL_ON_DEVICE_IF(E * MODES <= 12) for (int m = 0; m < MODES; ++m)
-          modes[e][a][m] += project[q * MODES + m] * (UNIFORM ? pulled[a] : here.map.volume * pulled[a]);
+  SHARED double sinks[Q][E], modes[E * D][MODES], volumes[UNIFORM ? 1 : Q], pulled[POINTS][E * D], slopes[POINTS][D];
+  double measure = 0, sections[D] = {};
+  team.each(E * D, MODES, [&](int row, int m) { modes[row][m] = 0; });
+  NO_UNROLL for (int first = 0; first < Q; first += POINTS) {
+    const int count = ALONE || Q - first > POINTS ? POINTS : Q - first;
+    team.sync();
+    team.each(count, [&](int k) INLINE {
+      double terms[OUTPUTS];
+      here.move_to(first + k);
+      here.evaluate(first + k, terms);
+      UNROLL for (int e = 0; e < E; ++e) {
+        sinks[first + k][e] = terms[e * T];
+        here.map.to_cell(terms + e * T + 1, pulled[k] + e * D);
+        UNROLL for (int a = 0; a < D * !UNIFORM; ++a) pulled[k][e * D + a] *= here.map.volume;
+      }
+      if (!UNIFORM) volumes[first + k] = here.map.volume;
+      UNROLL for (int a = 0; a < D * !SIMPLEX; ++a) slopes[k][a] = sqrt(inner<D>(here.map.gradient[a], here.map.gradient[a]));
+    });
+    team.sync();
+    team.each(E * D, MODES, [&](int row, int m) {
+      for (int k = 0; k < count; ++k) modes[row][m] += project[(first + k) * MODES + m] * pulled[k][row];
+    });
+    for (int k = 0; k < (UNIFORM ? first == 0 : count); ++k) {
+      const double share = UNIFORM ? here.map.volume : weights[first + k] * volumes[first + k];
+      measure += share;
+      UNROLL for (int a = 0; a < D * !SIMPLEX; ++a) sections[a] += share * slopes[k][a];
     }
-    if (UNIFORM && q > 0) continue;
-    const double share = (UNIFORM ? 1 : weights[q]) * (volumes[UNIFORM ? 0 : q] = here.map.volume);
-    measure += share;
-    UNROLL for (int a = 0; a < D * !SIMPLEX; ++a) sections[a] += share * sqrt(inner<D>(here.map.gradient[a], here.map.gradient[a]));
   }
-  UNROLL for (int a = 0; a < D * !SIMPLEX; ++a) areas[cell * D + a] = sections[a];
-
-  const double h = sizes[cell] = DIAMETER ? sqrt(squared_diameter<D, V>(points, cells, cell)) : mesh_size<D>(measure);
-  double square = 0, mean = 0;
-  NO_UNROLL for (int q = 0; q < Q; ++q)
+  team.sync();
+  team.each_large(Q, [&](int q) INLINE {
     UNROLL_IF(E * MODES <= 12) for (int e = 0; e < E; ++e) {
       double divergence = 0;
       UNROLL_ON_DEVICE_IF(MODES <= 27) for (int a = 0; a < D * (MODES > 1); ++a)
-        divergence += inner<MODES>(differentiate + (q * D + a) * MODES, modes[e][a]);
-      const double residual = sinks[q][e] = (UNIFORM ? divergence : divergence / volumes[q]) - sinks[q][e];
-      if (VOLUME == POINTWISE) volume[(cell * Q + q) * E + e] = residual;
-      mean += weights[q] * residual;
-      square += weights[q] * volumes[UNIFORM ? 0 : q] * (h * residual) * (h * residual);
+        divergence += inner<MODES>(differentiate + (q * D + a) * MODES, modes[e * D + a]);
+      sinks[q][e] = (UNIFORM ? divergence : divergence / volumes[q]) - sinks[q][e];
+      if (VOLUME == POINTWISE) volume[(cell * Q + q) * E + e] = sinks[q][e];
     }
-  if (VOLUME == NORM) volume[cell] = square;
-  if (VOLUME == MEAN_AND_REST) {
-    square = 0;
-    for (int q = 0; q < Q; ++q) square += weights[q] * (sinks[q][0] - mean) * (sinks[q][0] - mean);
-    volume[2 * cell] = measure * (h * mean) * (h * mean);
-    volume[2 * cell + 1] = measure * h * h * square;
+  });
+  team.sync();
+
+  if (team.rank() == 0) {
+    UNROLL for (int a = 0; a < D * !SIMPLEX; ++a) areas[cell * D + a] = sections[a];
+    const double h = sizes[cell] = DIAMETER ? sqrt(squared_diameter<D, V>(points, cells, cell)) : mesh_size<D>(measure);
+    double square = 0, mean = 0;
+    NO_UNROLL for (int q = 0; q < Q; ++q)
+      UNROLL for (int e = 0; e < E; ++e) {
+        mean += weights[q] * sinks[q][e];
+        square += weights[q] * (UNIFORM ? measure : volumes[q]) * (h * sinks[q][e]) * (h * sinks[q][e]);
+      }
+    if (VOLUME == NORM) volume[cell] = square;
+    if (VOLUME == MEAN_AND_REST) {
+      square = 0;
+      for (int q = 0; q < Q; ++q) square += weights[q] * (sinks[q][0] - mean) * (sinks[q][0] - mean);
+      volume[2 * cell] = measure * (h * mean) * (h * mean);
+      volume[2 * cell + 1] = measure * h * h * square;
+    }
   }
 
   const auto write_traces = [&](int facet) {
@@ -72,15 +94,15 @@ KERNEL cell_residuals(Index cell, CELL_DATA, In<double> project, In<double> diff
       double trace[F] = {};
       UNROLL_ON_DEVICE_IF(E * MODES <= 12) for (int m = 0; m < MODES; ++m) {
         double mode = 0;
-        UNROLL for (int a = 0; a < D; ++a) if (normal(facet, a)) mode += normal(facet, a) * modes[e][a][m];
+        UNROLL for (int a = 0; a < D; ++a) if (normal(facet, a)) mode += normal(facet, a) * modes[e * D + a][m];
         for (int f = 0; f < F; ++f) trace[f] += mode * table[m * F + f];
       }
       for (int f = 0; f < F; ++f) traces[((cell * FACETS + facet) * E + e) * F + f] = scale * trace[f];
     }
   };
-  if constexpr (MODES <= 6) {
+  if constexpr (ALONE && MODES <= 6) {
     UNROLL for (int facet = 0; facet < FACETS; ++facet) write_traces(facet);
   } else {  // unrolled, this would take a minute to compile
-    NO_UNROLL for (int facet = 0; facet < FACETS; ++facet) write_traces(facet);
+    team.each_large(FACETS, write_traces);
   }
 }

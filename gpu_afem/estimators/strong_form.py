@@ -18,6 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpu_afem.backend import Array, Backend, heavy_kernel
+from gpu_afem.backend.kernel import SHARED_NUMBERS
 from gpu_afem.forms.cell_data import CellData
 from gpu_afem.forms.discrete_system import DiscreteSystem
 from gpu_afem.forms.form import Terms, terms_of
@@ -81,8 +82,15 @@ def strong_residuals(
         F=facet_modes,
         VOLUME=volume,
         DIAMETER=diameter,
+        TEAM=_team(len(data.tables.weights), equations, equations * d * modes),
     )
     return Residuals(*outputs, degree)
+
+
+def _team(points: int, equations: int, modes: int) -> int:
+    """A cell gets a team if its numbers are too many for a thread, but fit in shared memory."""
+    numbers = points * (equations + 1) + modes
+    return 32 if 140 < numbers <= SHARED_NUMBERS - 100 * (equations + 1) else 1
 
 
 def pointwise_residuals(system: System, u: Array, data: CellData | None = None) -> Residuals:

@@ -18,7 +18,7 @@ import numpy as np
 
 from gpu_afem.backend import Array, Backend, heavy_kernel, kernel
 from gpu_afem.backend.host import host_work
-from gpu_afem.backend.kernel import LANES
+from gpu_afem.backend.kernel import LANES, team_for
 from gpu_afem.forms.cell_data import CellData
 from gpu_afem.forms.expression import GRADIENT, VALUE, Symbol
 from gpu_afem.forms.facet_terms import add_to_cells
@@ -101,6 +101,12 @@ class ElementMatrices:
         _, count, components, _ = self.factors.shape
         return {"N": self.reference.shape[1], "M": components, "K": count, "STORED": self.storage}
 
+    @property
+    def team(self) -> int:
+        """The threads for a product with one matrix. A thread of its own serves a small one."""
+        size = self.reference.shape[1] * self.factors.shape[2]
+        return team_for(size) if size > 30 else 1
+
     def leading(self, backend: Backend, size: int, cells: Array = None) -> ElementMatrices:
         """The matrices of the first basis functions alone, on these cells or on all."""
         xp, (kinds, nodes, count, _) = backend.xp, self.reference.shape
@@ -172,7 +178,7 @@ def whole_matrices(data: CellData, terms: Terms, chosen: Array = None) -> Array:
     uses = [any(term.containing(name) for term in terms) for name in (VALUE, GRADIENT)]
     data.run(
         cell_matrices, terms, None, cells, out := space.backend.xp.empty((len(cells), size, size)),
-        count=len(cells), CHOSEN=chosen is not None,
+        count=len(cells), CHOSEN=chosen is not None, TEAM=team_for(size**2 / 10) if size > 6 else 1,
         TRIALS=uses[0] + uses[1] * (2 ** (space.grid.dimension + 1) - 2),
     )  # fmt: skip
     return out

@@ -1,4 +1,5 @@
 // Applying a sum of element matrices. See operator.py.
+#include "backend/teams.cuh"
 #include "forms/matrices.cuh"
 #include "spaces/sweep.cuh"
 
@@ -64,66 +65,93 @@ template <int N, int M> DEVICE void add_symmetric(const double* a, const double*
   }
 }
 
-// M coupled components. The factors act on the T scalars and vectors in Q orthonormal modes, four
-// at a time. The first V functions enter the vectors by differences.
+// M coupled components. The factors act on the T scalars and vectors in Q orthonormal modes. The
+// first V functions enter the vectors by differences.
 template <int N, int M, int K, int STORED, int V, int T, int Q, int PAIRS>
-KERNEL apply_coupled(Index cell, In<double> factors, In<double> reference, In<int> places,
+KERNEL apply_coupled(Team team, In<double> factors, In<double> reference, In<int> places,
                      In<double> stored, In<double> by_mode, In<double> by_node, int is_symmetric,
                      In<int> dofs, In<double> x, Out<double> out) {
+  const Index cell = team.item;
   const ElementMatrix<N, M, K, STORED> matrix(cell, factors, reference, places, stored);
-  constexpr int ROWS = PADDED<N> / LANES;
-  const Lanes* trials = reinterpret_cast<const Lanes*>(by_node) + Index(matrix.kind) * T * N * (Q / LANES);
-  const Lanes* tests = reinterpret_cast<const Lanes*>(by_mode) + Index(matrix.kind) * Q * T * ROWS;
-  const auto value = [=](int j, int l) { return x[dofs[cell * N + j] * M + l]; };
+  const double *trials = by_node + Index(matrix.kind) * T * N * Q, *tests = by_mode + Index(matrix.kind) * Q * T * PADDED<N>;
+  const auto wide = [](const double* first) { return *reinterpret_cast<const Wide*>(first); };
+  const auto is_tested = [](int b) {
+    int any = 0;
+    UNROLL for (int a = 0; a < T; ++a) any |= PAIRS >> (a * T + b) & 1;
+    return any;
+  };
+  SHARED double local[N * M];
+  SHARED Wide tested[Q / WIDTH + !Q][M][T];
   double* sums = out + cell * N * M;
-  const int modes = matrix.is_whole ? 0 : Q;
-  for (int i = 0; i < N * M * (modes == 0); ++i) sums[i] = 0;
-  NO_UNROLL for (int q = 0; q < modes; q += LANES) {
-    Lanes trial[M][T] = {};
-    UNROLL_IF(N <= 10) for (int j = 0; j < N; ++j)
-      UNROLL for (int l = 0; l < M; ++l) {
-        const double own = value(j, l), difference = j < V ? own - value(0, l) : own;
-        UNROLL for (int a = 0; a < T; ++a)
-          if ((PAIRS >> a * T) % (1 << T)) trial[l][a] += trials[(q / LANES * T + a) * N + j] * (a ? difference : own);
+  team.each(N, M, [&](int j, int l) { local[j * M + l] = x[dofs[cell * N + j] * M + l]; });
+  team.sync();
+  if (!Q || matrix.is_whole) {
+    team.each(N * M, [&](int i) { sums[i] = 0; });
+  } else {
+    team.each_large(Q / WIDTH, [&](int chunk) INLINE {
+      const double* table = trials + chunk * WIDTH / LANES * T * N * LANES + chunk * WIDTH % LANES;
+      Wide trial[M][T] = {};
+      UNROLL_IF(N <= 10) for (int j = 0; j < N; ++j)
+        UNROLL for (int l = 0; l < M; ++l) {
+          const double own = local[j * M + l], difference = j < V ? own - local[l] : own;
+          UNROLL for (int a = 0; a < T; ++a)
+            if ((PAIRS >> a * T) % (1 << T)) trial[l][a] += wide(table + (a * N + j) * LANES) * (a ? difference : own);
+        }
+      NO_UNROLL for (int k = 0; k < M; ++k) {
+        Wide terms[T] = {};
+        int pair = 0;
+        UNROLL for (int ab = 0; ab < T * T; ++ab) {
+          if (!(PAIRS >> ab & 1)) continue;
+          UNROLL for (int l = 0; l < M; ++l) terms[ab % T] += trial[l][ab / T] * matrix.factors[(pair * M + l) * M + k];
+          ++pair;
+        }
+        UNROLL for (int b = 0; b < T; ++b) tested[chunk][k][b] = terms[b];
       }
-    NO_UNROLL for (int k = 0; k < M; ++k) {
-      Lanes tested[T] = {};
-      int pair = 0, is_tested = 0;
-      UNROLL for (int ab = 0; ab < T * T; ++ab) {
-        if (!(PAIRS >> ab & 1)) continue;
-        UNROLL for (int l = 0; l < M; ++l) tested[ab % T] += trial[l][ab / T] * matrix.factors[(pair * M + l) * M + k];
-        is_tested |= 1 << ab % T, ++pair;
-      }
-      NO_UNROLL for (int r = 0; r < ROWS; ++r) {
-        Lanes y = {};
-        UNROLL for (int b = 0; b < T; ++b)
-          if (is_tested >> b & 1) EACH_LANE y += tests[((q + lane) * T + b) * ROWS + r] * tested[b][lane];
-        EACH_LANE if (const int i = r * LANES + lane; i < N) sums[i * M + k] = (q ? sums[i * M + k] : 0) + y[lane];
-      }
-    }
+    });
+    team.sync();
+    team.each_large((N + WIDTH - 1) / WIDTH, [&](int chunk) INLINE {
+      Wide y[M] = {};
+      NO_UNROLL for (int q = 0; q < Q; q += WIDTH)
+        UNROLL for (int lane = 0; lane < WIDTH; ++lane)
+          UNROLL for (int b = 0; b < T; ++b) {
+            if (!is_tested(b)) continue;
+            const Wide test = wide(tests + ((q + lane) * T + b) * PADDED<N> + chunk * WIDTH);
+            UNROLL for (int k = 0; k < M; ++k) y[k] += test * LANE_OF(tested[q / WIDTH][k][b], lane);
+          }
+      UNROLL for (int lane = 0; lane < WIDTH; ++lane)
+        UNROLL for (int k = 0; k < M; ++k)
+          if (const int i = chunk * WIDTH + lane; i < N) sums[i * M + k] = LANE_OF(y[k], lane);
+    });
   }
   if (!(STORED && matrix.own)) return;
-  double local[N * M];
-  NO_UNROLL for (int j = 0; j < N * M; ++j) local[j] = value(j / M, j % M);
-  if (is_symmetric) return add_symmetric<N, M>(matrix.own, local, sums);
-  NO_UNROLL for (int j = 0; j < N * M; ++j)
-    for (int i = 0; i < N * M; ++i) sums[i] += matrix.own[j * N * M + i] * local[j];
+  if constexpr (ALONE) {
+    if (is_symmetric) return add_symmetric<N, M>(matrix.own, local, sums);
+    NO_UNROLL for (int j = 0; j < N * M; ++j)
+      for (int i = 0; i < N * M; ++i) sums[i] += matrix.own[j * N * M + i] * local[j];
+  } else {
+    team.sync();
+    team.each(N * M, [&](int i) {
+      double sum = sums[i];
+      UNROLL_BY(8) for (int j = 0; j < N * M; ++j) sum += matrix.own[j * N * M + i] * local[j];
+      sums[i] = sum;
+    });
+  }
 }
 
 // out[cell][i]: the sum of the magnitudes in row i of the cell's matrix.
 template <int N, int M, int K, int STORED>
-KERNEL add_magnitudes(Index cell, In<double> factors, In<double> reference, In<int> places,
+KERNEL add_magnitudes(Team team, In<double> factors, In<double> reference, In<int> places,
                       In<double> stored, Out<double> out) {
-  const ElementMatrix<N, M, K, STORED> matrix(cell, factors, reference, places, stored);
-  NO_UNROLL for (int i = 0; i < N; ++i) {
+  const ElementMatrix<N, M, K, STORED> matrix(team.item, factors, reference, places, stored);
+  team.each_large(N, [&](int i) INLINE {
     double sums[M] = {};
     for (int j = 0; j < N; ++j) {
       double block[M * M] = {};
       matrix.add_block(i, j, block);
       UNROLL for (int b = 0; b < M * M; ++b) sums[b / M] += fabs(block[b]);
     }
-    UNROLL for (int c = 0; c < M; ++c) out[(cell * N + i) * M + c] = sums[c];
-  }
+    UNROLL for (int c = 0; c < M; ++c) out[(team.item * N + i) * M + c] = sums[c];
+  });
 }
 
 // out = base - sum if SUBTRACT, else sum; and 0 where the entry is not free.

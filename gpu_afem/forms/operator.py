@@ -67,7 +67,7 @@ class Operator:
             self.backend.run(
                 apply_coupled, len(local), *matrices.arguments, *modes, int(constant.is_symmetric),
                 dofs, v, local, **sizes, V=constant.unity_size, T=modes[0].shape[2],
-                Q=modes[0].shape[1], PAIRS=matrices.pairs,
+                Q=modes[0].shape[1], PAIRS=matrices.pairs, TEAM=matrices.team,
             )  # fmt: skip
             return local
         repeats = self.dof_map.components
@@ -82,8 +82,9 @@ class Operator:
         """The vector of Σ |a_ij| over j and the cells, with 0 where an entry is not free."""
         local, matrices = self.scratch(*self.dof_map.local_shape), self.matrices
         self.backend.run(
-            add_magnitudes, len(local), *matrices.arguments, local, **matrices.constants
-        )
+            add_magnitudes, len(local), *matrices.arguments, local, TEAM=matrices.team,
+            **matrices.constants,
+        )  # fmt: skip
         return self.gather(local)
 
     def gather(self, local: Array, out: Array = None, base: Array = None) -> Array:

@@ -4,41 +4,53 @@
 
 constexpr int BINS = 256;
 
-// Sum by next digit those squares of one span whose higher digits equal `cut`. Each bin belongs to
-// one thread, which adds its squares in the order of their cells.
-template <int SPAN, int TEAM>
+// Sum by next digit those squares of one span whose higher digits equal `cut`. Each part of the span
+// has its own bins, and adds its squares in the order of their cells.
+template <int SPAN>
 KERNEL span_histograms(Team team, Index size, int shift, In<double> squares, In<Index> bits,
                        In<Index> cut, Out<double> histograms) {
-  constexpr int GROUP = 64;  // in later passes most groups have no such square
+  constexpr int GROUP = ALONE ? 64 : 16, PARTS = ALONE ? 1 : 16;  // in later passes most groups have no such square
   SHARED bool has_any[SPAN / GROUP];
-  SHARED double bins[BINS];
+  SHARED double bins[PARTS][BINS + 1];
   const Index first = team.item * SPAN;
   const int count = size - first < SPAN ? size - first : SPAN, groups = (count + GROUP - 1) / GROUP;
   const auto digit = [=, lowest = *cut * BINS](int i) {  // below BINS only if the higher ones match
     return (static_cast<unsigned long long>(bits[first + i]) >> shift) - lowest;
   };
   const auto end_of = [=](int group) { return (group + 1) * GROUP < count ? (group + 1) * GROUP : count; };
-  team.each(BINS, [&](int b) { bins[b] = 0; });
+  team.each(PARTS, BINS, [&](int part, int b) { bins[part][b] = 0; });
   team.each(groups, [&](int group) {
     Index matches = 0;
     for (int i = group * GROUP; i < end_of(group); ++i) matches += digit(i) / BINS == 0;
     has_any[group] = matches;
   });
   team.sync();
-  for (int group = 0; group < groups; ++group)
-    for (int i = group * GROUP; has_any[group] && i < end_of(group); ++i)
-      if (digit(i) < BINS && int(digit(i) & (team.size() - 1)) == team.rank()) bins[digit(i)] += squares[first + i];
+  team.each(PARTS, [&](int part) {
+    for (int group = part; group < groups; group += PARTS)
+      for (int i = group * GROUP; has_any[group] && i < end_of(group); ++i)
+        if (digit(i) < BINS) bins[part][digit(i)] += squares[first + i];
+  });
   team.sync();
-  team.each(BINS, [&](int b) { histograms[team.item * BINS + b] = bins[b]; });
+  team.each(BINS, [&](int b) {
+    for (int part = 1; part < PARTS; ++part) bins[0][b] += bins[part][b];
+    histograms[team.item * BINS + b] = bins[0][b];
+  });
 }
 
-// Add up the spans. Take whole bins from the top while they fall short, and append the next one's
-// digit to `cut`.
-template <int TEAM>
-KERNEL choose_digit(Team team, Index spans, double share, In<double> histograms, Out<Index> cut, Out<double> need) {
+// The sum of each MERGED histograms in a row.
+template <int MERGED>
+KERNEL merge_histograms(Team team, Index spans, In<double> histograms, Out<double> sums) {
   SHARED double totals[BINS];
   team.each(BINS, [&](int b) { totals[b] = 0; });
-  for (Index span = 0; span < spans; ++span) team.each(BINS, [&](int b) { totals[b] += histograms[span * BINS + b]; });
+  for (Index span = team.item * MERGED; span < (team.item + 1) * MERGED && span < spans; ++span)
+    team.each(BINS, [&](int b) { totals[b] += histograms[span * BINS + b]; });
+  team.each(BINS, [&](int b) { sums[team.item * BINS + b] = totals[b]; });
+}
+
+// Take whole bins from the top while they fall short, and append the next one's digit to `cut`.
+KERNEL choose_digit(Team team, double share, In<double> histogram, Out<Index> cut, Out<double> need) {
+  SHARED double totals[BINS];
+  team.each(BINS, [&](int b) { totals[b] = histogram[b]; });
   team.sync();
   if (team.rank() > 0) return;
   int lowest = 0, b = BINS - 1;
@@ -61,9 +73,9 @@ KERNEL deal_ties(Index only, Index spans, In<double> histograms, In<Index> cut, 
   }
 }
 
-template <int SPAN, int TEAM>
+template <int SPAN>
 KERNEL mark_spans(Team team, Index size, int shift, In<double> squares, In<Index> bits,
-                  In<Index> cut, In<double> quotas, Out<bool> marked) {
+                  In<Index> cut, In<double> histograms, In<double> quotas, Out<bool> marked) {
   SHARED bool is_tied[SPAN];
   const Index first = team.item * SPAN, least = *cut;
   const int count = size - first < SPAN ? size - first : SPAN;
@@ -72,7 +84,7 @@ KERNEL mark_spans(Team team, Index size, int shift, In<double> squares, In<Index
     is_tied[i] = bits[first + i] >> shift == least;
   });
   team.sync();
-  double left = quotas[team.item];
+  double left = histograms[team.item * BINS + least % BINS] > 0 ? quotas[team.item] : 0;
   for (int i = 0; i < count && left > 0 && team.rank() == 0; ++i)
     if (is_tied[i]) marked[first + i] = true, left -= squares[first + i];
 }

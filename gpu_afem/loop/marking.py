@@ -13,7 +13,7 @@ from gpu_afem.backend import Array, Backend, heavy_kernel, kernel
 from gpu_afem.backend.vectors import total
 from gpu_afem.errors import InputError
 
-_SPAN, _BINS = 4096, 256
+_SPAN, _BINS, _MERGED = 4096, 256, 32
 _TEAMS = {"SPAN": _SPAN, "TEAM": _BINS}
 _ROUNDING = 1e-14  # half of twelve equal indicators are six, whichever way their sum rounds
 
@@ -92,7 +92,8 @@ class Doerfler(_WithTheta):
         xp, size, spans, bits = backend.xp, len(squares), len(histograms), squares.view(np.int64)
         quotas, marked = xp.empty(spans), xp.empty(size, dtype=bool)
         backend.run(deal_ties, 1, spans, histograms, cut, need, quotas)
-        backend.run(mark_spans, spans, size, shift, squares, bits, cut, quotas, marked, **_TEAMS)
+        arguments = size, shift, squares, bits, cut, histograms, quotas, marked
+        backend.run(mark_spans, spans, *arguments, **_TEAMS)
         return marked
 
     def _across_ranks(self, squares: Array, backend: Backend) -> Array:
@@ -107,17 +108,26 @@ class Doerfler(_WithTheta):
         and the last pass's histograms."""
         xp, size, spans = backend.xp, len(squares), -(-len(squares) // _SPAN)
         bits, cut, need = squares.view(np.int64), xp.zeros(1, dtype=np.int64), xp.zeros(1)
-        summed = histograms = xp.empty((spans, _BINS))
+        histograms = xp.empty((spans, _BINS))
         for shift in range(56, self._ignored_bits - 8, -8):
             share = float(self.theta) * (1 - _ROUNDING) if shift == 56 else 0.0
             backend.run(
                 span_histograms, spans, size, shift, squares, bits, cut, histograms, **_TEAMS
             )
-            if hasattr(backend, "add_across_ranks"):
-                backend.add_across_ranks(whole := histograms.sum(axis=0))
-                summed = whole[None]
-            backend.run(choose_digit, 1, len(summed), share, summed, cut, need, TEAM=_BINS)
+            backend.run(choose_digit, 1, share, _summed(backend, histograms), cut, need, TEAM=_BINS)
         return shift, cut, need, histograms
+
+
+def _summed(backend: Backend, histograms: Array) -> Array:
+    """Over the spans, and over the ranks."""
+    while len(histograms) != 1:
+        sums = backend.xp.empty((max(-(-len(histograms) // _MERGED), 1), _BINS))
+        arguments = len(histograms), histograms, sums
+        backend.run(merge_histograms, len(sums), *arguments, MERGED=_MERGED, TEAM=_BINS)
+        histograms = sums
+    if hasattr(backend, "add_across_ranks"):
+        backend.add_across_ranks(histograms := histograms.copy())
+    return histograms[0]
 
 
 class Binning(Doerfler):
@@ -155,18 +165,22 @@ class Separate(_WithTheta):
 @heavy_kernel(grain=4)
 def span_histograms(
     count: int, size: int, shift: int, squares: Array, bits: Array, cut: Array, histograms: Array,
-    *, SPAN: int, TEAM: int,
+    *, SPAN: int,
 ) -> None:  # fmt: skip
     cells = np.flatnonzero(bits >> shift >> 8 == cut)
     bins = cells // SPAN * _BINS + (bits[cells] >> shift) % _BINS
     histograms[:] = np.bincount(bins, squares[cells], count * _BINS).reshape(count, _BINS)
 
 
-@kernel
-def choose_digit(
-    count: int, spans: int, share: float, histograms: Array, cut: Array, need: Array, *, TEAM: int
+@heavy_kernel(grain=16)
+def merge_histograms(
+    count: int, spans: int, histograms: Array, sums: Array, *, MERGED: int
 ) -> None:
-    totals = histograms.sum(axis=0)
+    sums[:] = np.add.reduceat(histograms, np.arange(count) * MERGED) if spans else 0.0
+
+
+@kernel
+def choose_digit(count: int, share: float, totals: Array, cut: Array, need: Array) -> None:
     need += share * totals.sum()
     lowest = min(np.flatnonzero(totals), default=0)
     left = np.subtract.accumulate(np.append(need, totals[::-1]))[-2::-1]  # on reaching each bin
@@ -183,11 +197,12 @@ def deal_ties(
 
 @heavy_kernel(grain=4)
 def mark_spans(
-    count: int, size: int, shift: int, squares: Array, bits: Array, cut: Array, quotas: Array,
-    marked: Array, *, SPAN: int, TEAM: int,
+    count: int, size: int, shift: int, squares: Array, bits: Array, cut: Array, histograms: Array,
+    quotas: Array, marked: Array, *, SPAN: int,
 ) -> None:  # fmt: skip
     marked[:] = bits >> shift > cut
     tied = np.flatnonzero(bits >> shift == cut)
+    tied = tied[histograms[tied // SPAN, cut[0] % _BINS] > 0]
     for span in np.unique(tied // SPAN):
         cells = tied[slice(*np.searchsorted(tied, [span * SPAN, (span + 1) * SPAN]))]
         marked[cells] = np.subtract.accumulate(np.append(quotas[span], squares[cells[:-1]])) > 0

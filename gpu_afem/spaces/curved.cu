@@ -1,5 +1,6 @@
 // The geometry map of curved cells. See curved.py and mesh/curvature.py.
 #include "backend/lanes.cuh"
+#include "backend/teams.cuh"
 #include "spaces/geometry.cuh"
 
 // A cell in a patch. Its reference coordinates η are an affine function of the patch's ξ.
@@ -85,10 +86,12 @@ template <int D, int V, int ORDER> struct InPatch {
 };
 
 template <int D, int V, int ORDER, int Q>
-KERNEL curved_maps(Index item, In<int> chosen, In<double> points, In<int> cells, In<int> patches,
+KERNEL curved_maps(Team team, In<int> chosen, In<double> points, In<int> cells, In<int> patches,
                    In<double> frames, In<double> coefficients, In<double> rule, Out<double> out) {
+  const Index item = team.item;
   const InPatch<D, V, ORDER> here(chosen[item], patches[chosen[item]], points, cells, frames, coefficients);
-  NO_UNROLL for (int q = 0; q < Q; q += WIDTH) {
+  team.each_large((Q + WIDTH - 1) / WIDTH, [&](int chunk) INLINE {
+    const int q = chunk * WIDTH;
     Wide xi[D], found[4][D], edge[D][D] = {}, cofactor[D][D], determinant = {};
     here.template place<Q>(rule, q, xi);
     here.evaluate(xi, found);
@@ -106,22 +109,24 @@ KERNEL curved_maps(Index item, In<int> chosen, In<double> points, In<int> cells,
       UNROLL for (int k = 0; k < D * D; ++k) own[k] = LANE_OF(cofactor[k / D][k % D], lane);
       own[D * D] = fabs(LANE_OF(determinant, lane)) * (V > D + 1 ? 1 : D == 2 ? 0.5 : 1.0 / 6);
     }
-  }
+  });
 }
 
 // x[axis][item][q], as `map_points` leaves it.
 template <int D, int V, int ORDER, int Q>
-KERNEL displace_points(Index item, Index items, In<int> chosen, In<double> points, In<int> cells,
+KERNEL displace_points(Team team, Index items, In<int> chosen, In<double> points, In<int> cells,
                        In<int> patches, In<double> frames, In<double> coefficients, In<double> rule,
                        Out<double> x) {
+  const Index item = team.item;
   if (patches[chosen[item]] < 0) return;
   const InPatch<D, V, ORDER> here(chosen[item], patches[chosen[item]], points, cells, frames, coefficients);
-  NO_UNROLL for (int q = 0; q < Q; q += WIDTH) {
+  team.each_large((Q + WIDTH - 1) / WIDTH, [&](int chunk) INLINE {
+    const int q = chunk * WIDTH;
     Wide xi[D], found[4][D];
     here.template place<Q>(rule, q, xi);
     here.evaluate(xi, found);
     UNROLL for (int lane = 0; lane < WIDTH; ++lane)
       UNROLL for (int c = 0; c < D; ++c)
         if (q + lane < Q) x[(c * items + item) * Q + q + lane] += LANE_OF(found[0][c], lane);
-  }
+  });
 }

@@ -9,6 +9,7 @@ import numpy as np
 
 from gpu_afem.backend import Array, Backend, heavy_kernel
 from gpu_afem.backend.host import host_work
+from gpu_afem.backend.kernel import team_for
 from gpu_afem.mesh.curvature import Curvature
 from gpu_afem.mesh.grid import Grid
 from gpu_afem.spaces.geometry import batches, inverted_maps, reference_cell
@@ -44,7 +45,7 @@ class CurvedCells:
             self._maps[degree] = out = self._backend.xp.empty((count, q, d * d + 1))
             self._backend.run(
                 curved_maps, count, self.device_cells, *self._arguments,
-                self._backend.to_device(rule), out, Q=q, **self._constants,
+                self._backend.to_device(rule), out, Q=q, TEAM=_team(q), **self._constants,
             )  # fmt: skip
         return self._maps[degree]
 
@@ -53,8 +54,12 @@ class CurvedCells:
         rule = self._backend.to_device(self._reference.rule(degree).points)
         self._backend.run(
             displace_points, len(chosen), len(chosen), chosen, *self._arguments, rule, x,
-            Q=len(rule), **self._constants,
+            Q=len(rule), TEAM=_team(len(rule)), **self._constants,
         )  # fmt: skip
+
+
+def _team(points: int) -> int:
+    return team_for(points / 2, most=128) if points > 16 else 1
 
 
 def _curvature(frames: Array, coefficients: Array, d: int, corners: int, order: int) -> Curvature:

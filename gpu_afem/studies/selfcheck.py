@@ -16,6 +16,7 @@ from gpu_afem.backend import Backend
 from gpu_afem.gallery.domains import kuhn_cubes, orthants, unit_boxes
 from gpu_afem.goals import Integral, Point
 from gpu_afem.loop.adapt import solve
+from gpu_afem.loop.marking import Doerfler
 from gpu_afem.loop.result import Result
 from gpu_afem.mesh import Mesh
 from gpu_afem.physics.diffusion import Problem
@@ -32,6 +33,8 @@ SPACES = ((2, 1), (2, 2))
 
 def exercise(backend: Backend, dimension: int, degree: int) -> Iterator[Result]:
     """Three adaptive levels of each sample problem, and every estimator on the most general."""
+    with backend.active():  # more cells than the problems have
+        Doerfler()(backend.to_device(np.linspace(0, 1, 5000)), backend)
     problems = list(_problems(dimension))
     for problem in problems:
         yield solve(problem, degree=degree, backend=backend, max_levels=3, theta=0.2)

@@ -258,10 +258,10 @@ template <int D, int N, int U, int F, int T> struct Front {
   }
 };
 
-// Each team solves the patches of RUN vertices in its own work space.
-template <int D, int N, int U, int F, int T, int RUN, int TEAM>
-KERNEL solve_flux_patches(Team team, int first_run, int vertices, In<int> sweep, In<Index> offsets,
-                          In<int> starts, In<int> stars, In<int> plans, In<int> cells,
+// Each team solves the patches of a run of `length` vertices in its own work space.
+template <int D, int N, int U, int F, int T>
+KERNEL solve_flux_patches(Team team, int first_run, int length, int vertices, In<int> sweep,
+                          In<Index> offsets, In<int> starts, In<int> stars, In<int> plans, In<int> cells,
                           In<int> neighbours, In<bool> is_open, In<double> shares, In<int> ranks,
                           In<double> masses, In<double> outflows, In<double> metrics,
                           In<double> prescribed, Scratch<double> all_work, Out<double> pieces) {
@@ -270,7 +270,7 @@ KERNEL solve_flux_patches(Team team, int first_run, int vertices, In<int> sweep,
   const Index run = first_run + team.item;
   double* work = all_work + (offsets[run] - offsets[first_run]);
   const auto piece_of = [=](int slot) { return pieces + (Index(slot / N) * (D + 1) + slot % N) * (U + 1); };
-  NO_UNROLL for (Index turn = run * RUN; turn < (run + 1) * RUN && turn < vertices; ++turn) {
+  NO_UNROLL for (Index turn = run * length; turn < (run + 1) * length && turn < vertices; ++turn) {
     const int first = starts[in_sweep(sweep, turn)], size = starts[in_sweep(sweep, turn) + 1] - first;
     const Step<D>* steps = reinterpret_cast<const Step<D>*>(plans) + first;
     int top = 0;

@@ -31,7 +31,7 @@ from gpu_afem.spaces.geometry import batches
 from gpu_afem.spaces.lists import running_sums
 from gpu_afem.spaces.numbering import number_by_row
 
-_RUN = 16
+_LONGEST_RUN = 16  # of patches that use one work space in turn
 _LEAK = 1e-14  # keeps a dense matrix regular where a patch's parts touch only at the vertex
 
 
@@ -47,14 +47,15 @@ class FluxPatches:
         self.is_open, self._ranks = backend.to_device(is_open), backend.to_device(element.ranks)
         self._sizes = {"D": d, "N": space.node_count, "U": element.unknowns, "F": element.per_facet}
         self._sweep, self._plans = space.sweep(range(count)), xp.empty((corners, d + 3), np.int32)
-        needs = xp.zeros(-(-count // _RUN) * _RUN, dtype=np.int64)
+        self._run = run = min(max(count // backend.teams, 1), _LONGEST_RUN)
+        needs = xp.zeros(-(-count // run) * run, dtype=np.int64)
         backend.run(
             plan_flux_patches, count, self._sweep, *space.lists[1:3], self._neighbours,
             self.is_open, xp.empty((corners, d + 4), np.int32), self._plans, needs, **self._sizes,
         )  # fmt: skip
-        needs = needs.reshape(-1, _RUN).max(axis=1)
+        needs = needs.reshape(-1, run).max(axis=1)
         self._offsets, total = running_sums(backend, needs, np.int64)
-        budget = max(backend.chunk, 1 << 21)
+        budget = max(4 * backend.chunk, 1 << 21)
         self._room = min(total, budget + backend.to_host(needs.max()).item())
         firsts = xp.searchsorted(self._offsets, budget * xp.arange(0, total // budget + 1))
         self._launches = list(itertools.pairwise([*backend.to_host(firsts).tolist(), len(needs)]))
@@ -67,10 +68,10 @@ class FluxPatches:
         work, team = empty_lanes(backend, self._room), 64 if self._sizes["U"] > 20 else 32
         for first, last in self._launches:
             backend.run(
-                solve_flux_patches, last - first, first, space.lowest_count, self._sweep,
+                solve_flux_patches, last - first, first, self._run, space.lowest_count, self._sweep,
                 self._offsets, *space.lists[1:3], self._plans, space.device.cells, self._neighbours,
                 self.is_open, self._weights, self._ranks, masses, outflows, metrics, prescribed,
-                work, pieces, T=masses.shape[1], RUN=_RUN, TEAM=team, **self._sizes,
+                work, pieces, T=masses.shape[1], TEAM=team, **self._sizes,
             )  # fmt: skip
 
 
@@ -81,12 +82,12 @@ def plan_flux_patches(count: int, *arrays: Array, **sizes: int) -> None:
 
 @heavy_kernel(grain=2)
 def solve_flux_patches(
-    count: int, first_run: int, total: int, sweep: Array, offsets: Array, starts: Array,
+    count: int, first_run: int, run: int, total: int, sweep: Array, offsets: Array, starts: Array,
     stars: Array, plans: Array, cells: Array, neighbours: Array, is_open: Array, shares: Array,
     ranks: Array, masses: Array, outflows: Array, metrics: Array, prescribed: Array, work: Array,
-    pieces: Array, *, D: int, N: int, U: int, F: int, RUN: int, **_: int,
+    pieces: Array, *, D: int, N: int, U: int, F: int, **_: int,
 ) -> None:  # fmt: skip
-    turns = np.arange(first_run * RUN, min((first_run + count) * RUN, total))
+    turns = np.arange(first_run * run, min((first_run + count) * run, total))
     vertices = sweep[turns // BLOCK] * BLOCK + turns % BLOCK
     sizes = starts[vertices + 1] - starts[vertices]
     sides = np.arange(D + 1)

@@ -2,14 +2,49 @@
 #include "backend/teams.cuh"
 #include "backend/products.cuh"
 
-// out += sign · A x, for the first n rows of k columns that lie m apart.
+#undef BOUNDS
+#define BOUNDS __launch_bounds__(1024)  // the top fronts are few and large
+
+// out += sign · A x, for the first n rows of k columns that lie m apart. A thread of the device
+// waits for memory once for all the columns that it takes at a time.
 DEVICE void add_columns(Team team, const double* a, Index m, int n, int k, double sign, const double* x, double* out) {
+  constexpr int COLUMNS = ALONE ? 4 : 16;
   int j = 0;
-  NO_UNROLL for (; j + 4 <= k; j += 4, a += 4 * m) {
-    const double x0 = x[j], x1 = x[j + 1], x2 = x[j + 2], x3 = x[j + 3];
-    team.each(n, [&](int i) { out[i] += sign * ((a[i] * x0 + a[m + i] * x1) + (a[2 * m + i] * x2 + a[3 * m + i] * x3)); });
-  }
+  NO_UNROLL for (; j + COLUMNS <= k; j += COLUMNS, a += COLUMNS * m)
+    team.each(n, [&](int i) INLINE {
+      double sum = 0;
+      UNROLL for (int c = 0; c < COLUMNS; c += 4)
+        sum += (a[c * m + i] * x[j + c] + a[(c + 1) * m + i] * x[j + c + 1]) +
+               (a[(c + 2) * m + i] * x[j + c + 2] + a[(c + 3) * m + i] * x[j + c + 3]);
+      out[i] += sign * sum;
+    });
   NO_UNROLL for (; j < k; ++j, a += m) team.each(n, [&](int i) { out[i] += sign * a[i] * x[j]; });
+}
+
+// use(j, sum) for k columns that lie m apart, with the product of x and the column's first n rows,
+// or if LOWER those from j on. On the device, neighbouring threads read neighbouring rows.
+template <bool LOWER, class Use>
+DEVICE void multiply_columns(Team team, const double* a, Index m, int n, int k, const double* x, Use use) {
+  if constexpr (ALONE) {
+    for (int j = 0; j < k; ++j) use(j, product(a + j * m + LOWER * j, x + LOWER * j, n - LOWER * j));
+  } else {
+    constexpr int COLUMNS = 128, PARTS = 8;
+    SHARED double sums[COLUMNS][PARTS + 1];
+    for (int first = 0; first < k; first += COLUMNS) {
+      const int count = k - first < COLUMNS ? k - first : COLUMNS;
+      team.each(count, PARTS, [&](int c, int part) {
+        double sum = 0;
+        UNROLL_BY(8) for (int i = LOWER * (first + c) + part; i < n; i += PARTS) sum += a[(first + c) * m + i] * x[i];
+        sums[c][part] = sum;
+      });
+      team.sync();
+      team.each(count, [&](int c) {
+        UNROLL for (int part = 1; part < PARTS; ++part) sums[c][0] += sums[c][part];
+        use(first + c, sums[c][0]);
+      });
+      team.sync();
+    }
+  }
 }
 
 // `out` gets L⁻¹r for the pivots, and for the border what is left of its load.
@@ -43,7 +78,6 @@ KERNEL substitute_back(Team team, In<int> chosen, In<int> pivots, In<Index> star
   double* x = work + starts[front];
   team.each(m - k, [&](int i) { x[k + i] = z[own[k + i]]; });
   team.sync();
-  team.each(k, [&](int j) { x[j] = y[starts[front] + j] - product(panel + Index(j) * m + k, x + k, m - k); });
-  team.sync();
-  team.each(k, [&](int j) { z[own[j]] = product(panel + Index(j) * m + j, x + j, k - j); });
+  multiply_columns<false>(team, panel + k, m, m - k, k, x + k, [&](int j, double sum) { x[j] = y[starts[front] + j] - sum; });
+  multiply_columns<true>(team, panel, m, k, k, x, [&](int j, double sum) { z[own[j]] = sum; });
 }

@@ -13,6 +13,7 @@ import numpy as np
 
 from gpu_afem.backend import Array, Backend, heavy_kernel
 from gpu_afem.backend.host import host_work
+from gpu_afem.backend.kernel import team_for
 from gpu_afem.forms.system import System
 from gpu_afem.solvers.cholesky.dissection import dissect_cells, dissect_graph
 from gpu_afem.solvers.cholesky.elimination import factorise
@@ -36,10 +37,11 @@ class Cholesky:
     ) -> None:
         self._backend, self.size = backend, size
         depths, whole = fronts.depths, np.int32
-        self._by_depth = [
-            backend.to_device(np.flatnonzero(depths == depth).astype(whole))
-            for depth in range(depths.max() + 1)
-        ]
+        heights, self._by_depth = np.diff(fronts.starts), list[tuple[Array, int]]()
+        for depth in range(depths.max() + 1):
+            chosen = np.flatnonzero(depths == depth).astype(whole)
+            team = team_for(heights[chosen].max(), most=1024)
+            self._by_depth.append((backend.to_device(chosen), team))
         entries, factor = fronts.entries[fronts.rows].astype(whole), factorise(fronts, matrices)
         lists = fronts.pivots.astype(whole), fronts.starts, fronts.offsets, entries, factor
         self._lists = [*map(backend.to_device, lists)]
@@ -74,11 +76,12 @@ class Cholesky:
     def __call__(self, r: Array, z: Array) -> None:
         """Write A⁻¹r into z, as a multigrid cycle would."""
         z.fill(0.0)
-        for chosen in reversed(self._by_depth):
+        for chosen, team in reversed(self._by_depth):
             arguments = chosen, *self._lists, *self._tree, r, *self._work
-            self._backend.run(substitute_forwards, len(chosen), *arguments)
-        for chosen in self._by_depth:
-            self._backend.run(substitute_back, len(chosen), chosen, *self._lists, *self._work, z)
+            self._backend.run(substitute_forwards, len(chosen), *arguments, TEAM=team)
+        for chosen, team in self._by_depth:
+            arguments = chosen, *self._lists, *self._work, z
+            self._backend.run(substitute_back, len(chosen), *arguments, TEAM=team)
 
     def solve(self, residual: Array) -> Array:
         self(residual, z := self._backend.xp.empty(self.size))

@@ -1,12 +1,13 @@
-// The blocks of one colour (see block_lists.py). Each keeps A = L D Lᵀ row by row, from the first
-// entry that is not zero to the diagonal, with 1 / D in place of L's ones.
+// The blocks of one colour (see block_lists.py). Each keeps A = L Lᵀ row by row, from the first
+// entry that is not zero to the diagonal, which is inverted.
 //
-// Each block gets a team, which takes as many rows at a time as it has threads. Those rows use the
-// earlier ones side by side, and then each other in turn.
+// Each block gets a team, which goes through it in square tiles. What a tile needs from the columns
+// before it is summed side by side. Its own columns then follow in turn, in shared memory.
 #include "backend/teams.cuh"
 #include "backend/products.cuh"
 
 constexpr double SHIFT = 0x1p-49;  // as in blocks.py
+constexpr int TILE = ALONE ? 1 : 32;
 
 // `rows` has each unknown's row in this colour, or -1.
 KERNEL assemble_blocks(Index row, In<int> members, In<Index> offsets, In<int> rows, In<int> starts,
@@ -17,46 +18,77 @@ KERNEL assemble_blocks(Index row, In<int> members, In<Index> offsets, In<int> ro
       packed[offsets[row + 1] - 1 - (row - column)] = values[k];
 }
 
-// One thread's row. It is empty beyond the end of its block.
-template <class Number> struct Row {
-  Number* entries;
-  int first, length;  // its first column, and its entries before the diagonal
-  METHOD Row(Number* packed, const Index* offsets, int i, int end)
-      : entries(packed + offsets[i < end ? i : end]), first(i), length(i < end ? offsets[i + 1] - offsets[i] - 1 : 0) {
-    first -= length;
-  }
-  METHOD bool has(int column) const { return first <= column && column < first + length; }
+struct Row {
+  Index origin;  // where its column 0 would lie
+  int first;     // its first column
 };
 
-// Entry j of L D in a row, from those before it and the finished row j.
-DEVICE void eliminate(const Row<double>& row, int j, const Index* offsets, const double* packed) {
-  const int k = j - row.first, its = offsets[j + 1] - offsets[j] - 1, shared = k < its ? k : its;
-  row.entries[k] -= product(row.entries + k - shared, packed + offsets[j + 1] - 1 - shared, shared);
-}
+// TILE rows from `top` on. Those beyond the end of their block are empty.
+struct Rows {
+  Row of[TILE];
 
-// From a row of L D to that of L, and its pivot.
-DEVICE void finish(const Row<double>& row, const Index* offsets, const double* packed) {
-  double* entries = row.entries;
-  const double least = SHIFT * entries[row.length];
-  double pivot = entries[row.length] + least;
-  for (int k = 0; k < row.length; ++k) {
-    const double multiplier = entries[k] * packed[offsets[row.first + k + 1] - 1];
-    pivot -= multiplier * entries[k];
-    entries[k] = multiplier;
+  METHOD void load(Team team, In<Index> offsets, int top, int end) {
+    team.sync();
+    team.each(TILE, [&](int r) {
+      const int i = top + r;
+      of[r] = i < end ? Row{offsets[i + 1] - 1 - i, int(i + 1 - (offsets[i + 1] - offsets[i]))} : Row{0, i + 1};
+    });
+    team.sync();
   }
-  entries[row.length] = 1 / (pivot > least ? pivot : entries[row.length]);
+  METHOD int first() const {
+    int least = of[0].first;
+    for (int r = 1; r < TILE; ++r) least = of[r].first < least ? of[r].first : least;
+    return least;
+  }
+};
+
+using Tile = double[TILE][TILE + !ALONE];  // the extra column spreads the others over the memory banks
+
+// The tile on the diagonal of these rows, without its upper triangle.
+DEVICE void load_diagonal(Team team, const Rows& rows, int top, const double* packed, Tile& tile) {
+  team.each(TILE, TILE, [&](int r, int c) {
+    tile[r][c] = c <= r && (ALONE || top + c >= rows.of[r].first) ? packed[rows.of[r].origin + top + c] : 0;
+  });
 }
 
-template <int TEAM> KERNEL factorise_blocks(Team team, In<int> starts, In<Index> offsets, Out<double> packed) {
+KERNEL factorise_blocks(Team team, In<int> starts, In<Index> offsets, Out<double> packed) {
+  SHARED Rows rows, earlier;
+  SHARED Tile tile, diagonal;
   const int end = starts[team.item + 1];
-  for (int top = starts[team.item]; top < end; top += team.size()) {
-    const int i = top + team.rank();
-    const Row<double> row(packed, offsets, i, end);
-    for (int j = row.first + 1; j < top; ++j) eliminate(row, j, offsets, packed);
-    for (int j = top; j < top + team.size() && j < end; ++j) {
-      if (j == i) finish(row, offsets, packed);
+  for (int top = starts[team.item]; top < end; top += TILE) {
+    rows.load(team, offsets, top, end);
+    const auto has = [&](int r, int j) { return ALONE || (rows.of[r].first <= j && j <= top + r); };
+    for (int left = top - (top - rows.first() + TILE - 1) / TILE * TILE; left <= top; left += TILE) {
+      earlier.load(team, offsets, left, end);
+      if (left < top) load_diagonal(team, earlier, left, packed, diagonal);
+      team.each(TILE * TILE, [&](int k) {  // a warp takes 4 × 8 entries, which read the fewest rows
+        const int r = k / 8 % TILE, c = k % 8 + k / (8 * TILE) * 8;
+        const Row mine = rows.of[r], its = earlier.of[c];
+        const int from = mine.first > its.first ? mine.first : its.first;
+        tile[r][c] = !has(r, left + c) ? 0 : packed[mine.origin + left + c] -
+                     product(packed + (mine.origin + from), packed + (its.origin + from), left - from);
+      });
       team.sync();
-      if (row.has(j)) eliminate(row, j, offsets, packed);
+      if (left < top) {
+        team.each(TILE, [&](int r) {
+          NO_UNROLL for (int c = 0; c < TILE; ++c) tile[r][c] = (tile[r][c] - product(tile[r], diagonal[c], c)) * diagonal[c][c];
+        });
+      } else {
+        NO_UNROLL for (int c = 0; c < TILE && top + c < end; ++c) {
+          team.each(TILE, [&](int r) {
+            if (r != c) return;
+            const double entry = packed[rows.of[r].origin + top + r], least = SHIFT * entry;
+            const double pivot = tile[r][r] - product(tile[r], tile[r], r) + least;
+            tile[r][r] = 1 / sqrt(pivot > least ? pivot : entry);
+          });
+          team.sync();
+          team.each(TILE, [&](int r) {
+            if (r > c) tile[r][c] = (tile[r][c] - product(tile[r], tile[c], c)) * tile[c][c];
+          });
+        }
+      }
+      team.sync();
+      team.each(TILE, TILE, [&](int r, int c) { if (has(r, left + c)) packed[rows.of[r].origin + left + c] = tile[r][c]; });
     }
   }
 }
@@ -70,29 +102,60 @@ KERNEL block_residuals(Index row, In<int> members, In<int> starts, In<int> colum
   out[row] = sum;
 }
 
-// `x` has the residuals on entry, and the solutions after.
-template <int TEAM>
+// `x` has the residuals on entry, and is work space after.
 KERNEL solve_blocks(Team team, In<int> starts, In<int> members, In<Index> offsets,
-                    In<double> packed, Out<double> x, Out<double> z) {
+                    In<double> packed, Scratch<double> x, Out<double> z) {
+  constexpr int PARTS = ALONE ? 1 : 8;  // of a row
+  SHARED Rows rows;
+  SHARED Tile diagonal;
+  SHARED double sums[TILE][PARTS], loads[TILE], found[TILE];
   const int begin = starts[team.item], end = starts[team.item + 1];
-  for (int top = begin; top < end; top += team.size()) {
-    const int i = top + team.rank();
-    const Row<const double> row(packed, offsets, i, end);
-    double sum = row.first < top ? product(row.entries, x + row.first, top - row.first) : 0;
-    for (int j = top; j < top + team.size() && j < end; ++j) {
-      if (j == i) x[i] -= sum;
+  int top = begin;
+  for (; top < end; top += TILE) {
+    const int count = ALONE || end - top > TILE ? TILE : end - top;
+    rows.load(team, offsets, top, end);
+    load_diagonal(team, rows, top, packed, diagonal);
+    team.each(count, PARTS, [&](int r, int part) {
+      const Row row = rows.of[r];
+      const Index length = row.first < top ? top - row.first : 0;
+      const int from = row.first + length * part / PARTS, to = row.first + length * (part + 1) / PARTS;
+      sums[r][part] = product(packed + (row.origin + from), x + from, to - from);
+    });
+    team.sync();
+    team.each(count, [&](int r) {
+      loads[r] = x[top + r];
+      UNROLL for (int part = 0; part < PARTS; ++part) loads[r] -= sums[r][part];
+    });
+    NO_UNROLL for (int c = 0; c < count; ++c) {
       team.sync();
-      if (row.has(j)) sum += row.entries[j - row.first] * x[j];
+      const double value = loads[c] * diagonal[c][c];
+      team.each(count, [&](int r) {
+        if (r == c) x[top + r] = value;
+        if (r > c) loads[r] -= diagonal[r][c] * value;
+      });
     }
   }
-  team.sync();
-  team.each(end - begin, [&](int k) { x[begin + k] *= packed[offsets[begin + k + 1] - 1]; });
-  for (int i = end - 1; i >= begin; --i) {
-    const Row<const double> row(packed, offsets, i, end);
+  while ((top -= TILE) >= begin) {
+    const int count = ALONE || end - top > TILE ? TILE : end - top;
+    rows.load(team, offsets, top, end);
+    load_diagonal(team, rows, top, packed, diagonal);
+    team.each(count, [&](int r) { loads[r] = x[top + r]; });
+    NO_UNROLL for (int r = count - 1; r >= 0; --r) {
+      team.sync();
+      const double value = loads[r] * diagonal[r][r];
+      team.each(count, [&](int c) {
+        if (c == r) found[r] = value;
+        if (c < r) loads[c] -= diagonal[r][c] * value;
+      });
+    }
     team.sync();
-    const double value = x[i];
-    team.each(row.length, [&](int k) { x[row.first + k] -= row.entries[k] * value; });
+    team.each(count, [&](int r) { z[members[top + r]] += found[r]; });
+    const int first = rows.first();
+    team.each(top - first, [&](int k) {
+      double sum = x[first + k];
+      UNROLL for (int r = 0; r < TILE; ++r)
+        if (ALONE || first + k >= rows.of[r].first) sum -= packed[rows.of[r].origin + first + k] * found[r];
+      x[first + k] = sum;
+    });
   }
-  team.sync();
-  team.each(end - begin, [&](int k) { z[members[begin + k]] += x[begin + k]; });
 }

@@ -22,7 +22,7 @@ from gpu_afem.solvers.multigrid.block_lists import Colour, list_blocks
 from gpu_afem.spaces.dof_map import DofMap
 
 _SHIFT = 2.0**-49  # of the diagonal, so that rounding cannot make a factor too soft
-_TEAM = 32  # threads for each block, and so the rows that it works on at a time
+_TEAM = 256
 
 
 class BlockSmoother:
@@ -92,7 +92,7 @@ def assemble_blocks(
 
 
 @heavy_kernel(grain=2)
-def factorise_blocks(count: int, starts: Array, offsets: Array, packed: Array, **_: int) -> None:
+def factorise_blocks(count: int, starts: Array, offsets: Array, packed: Array) -> None:
     from scipy.linalg import lapack
 
     for _rows, band, entries, places in _bands(starts, offsets, packed):
@@ -102,9 +102,9 @@ def factorise_blocks(count: int, starts: Array, offsets: Array, packed: Array, *
             if not 0 < band[-1, failed - 1] < 100 * diagonal[failed - 1]:
                 raise SolverError('the matrix is not positive definite; try solver="direct"')
             band[-1, failed - 1] += diagonal[failed - 1]
-        root, (above, column) = cholesky[0], places
-        packed[entries] = root[places] / root[-1, column - (len(band) - 1 - above)]
-        packed[entries[above == len(band) - 1]] = 1 / root[-1] ** 2
+        root = cholesky[0]
+        root[-1] = 1 / root[-1]
+        packed[entries] = root[places]
 
 
 @kernel
@@ -117,12 +117,11 @@ def block_residuals(
 
 @heavy_kernel(grain=2)
 def solve_blocks(
-    count: int, starts: Array, members: Array, offsets: Array, packed: Array, x: Array, z: Array,
-    **_: int,
-) -> None:  # fmt: skip
+    count: int, starts: Array, members: Array, offsets: Array, packed: Array, x: Array, z: Array
+) -> None:
     from scipy.linalg import lapack
 
     for rows, band, *_unused in _bands(starts, offsets, packed):
-        middle = band[-1] * lapack.dtbtrs(band, x[rows], trans="T", diag="U")[0].ravel()
-        x[rows] = lapack.dtbtrs(band, middle, diag="U")[0].ravel()
+        band[-1] = 1 / band[-1]
+        x[rows] = lapack.dpbtrs(band, x[rows])[0].ravel()
     z[members] += x

@@ -1,7 +1,7 @@
 """Which nodes each vertex patch has, and where they lie in memory.
 
 Patches of like size are bundled, `LANES` at a time, with their entries interleaved. On the host
-its lanes fill a SIMD register. On the device they have a thread each, and fill a memory sector.
+its lanes fill a SIMD register. On the device they fill a memory sector, and share a team.
 """
 
 from __future__ import annotations

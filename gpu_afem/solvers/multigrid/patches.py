@@ -11,7 +11,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from gpu_afem.backend import Array, heavy_kernel, kernel
-from gpu_afem.backend.kernel import LANES
+from gpu_afem.backend.kernel import LANES, team_for
 from gpu_afem.backend.vectors import empty_lanes, ranges
 from gpu_afem.forms.matrices import expanded
 from gpu_afem.forms.operator import Operator
@@ -37,17 +37,20 @@ class PatchSmoother:
         self._packed = empty_lanes(backend, backend.to_host(offsets[-1:]).item())
         self._solutions = empty_lanes(backend, len(members) + 1)
         self._solutions[-1:] = 0.0  # for padding
+        self._team = team_for(len(members) / max(len(starts) - 1, 1) / 2)  # two rows for a thread
         backend.run(
             factorise_patches, len(starts) - 1, starts, offsets, self._places, centres,
             shares * (_DAMPING / len(star_nodes)), *stars, backend.to_device(star_nodes),
             operator.dof_map.lists.dofs, *operator.matrices.arguments, self._packed,
-            S=star_nodes.shape[1], W=self._places.shape[1], **operator.matrices.constants,
+            S=star_nodes.shape[1], W=self._places.shape[1], TEAM=self._team,
+            **operator.matrices.constants,
         )  # fmt: skip
 
     def smooth(self, residual: Array, z: Array) -> None:
         """Add the patch solutions for this residual to z."""
         run, count = self._backend.run, len(self._bundles[0]) - 1
-        run(solve_patches, count, *self._bundles, self._packed, residual, self._solutions)
+        arguments = *self._bundles, self._packed, residual, self._solutions
+        run(solve_patches, count, *arguments, TEAM=self._team)
         run(add_patches, len(z), self._places, self._solutions, z, W=self._places.shape[1])
 
 
