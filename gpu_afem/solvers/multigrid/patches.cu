@@ -93,7 +93,7 @@ KERNEL factorise_patches(Team team, In<int> starts, In<Index> offsets, In<int> n
           const int test = i * M + b / M, trial = j * M + b % M;
           const int below = columns[trial] + rows[test], above = columns[test] + rows[trial];
           if (test >= trial && (rows[test] | rows[trial]) >= 0)  // the lower triangle comes first
-            a.first[(below < above ? below : above) * LANES + lane - own.lane] += block[b];
+            LANE_OF(a[below < above ? below : above], lane) += block[b];
         }
       });
       own.sync();
