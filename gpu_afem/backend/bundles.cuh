@@ -13,7 +13,8 @@ struct Bundle {
   METHOD explicit Bundle(Team team) : team(team), lane(team.rank() % CREWS) {}
   METHOD void sync() const { team.sync(); }
   template <class Step> METHOD void each(int n, Step step) const {
-    team.each_large(n * CREWS, [&](int k) INLINE { step(unsigned(k) / CREWS); });
+    if constexpr (ALONE) for (int i = 0; i < n; ++i) step(i);
+    else team.each(n * CREWS, [&](int k) INLINE { step(unsigned(k) / CREWS); });
   }
   // step(j, i) for 0 ≤ j ≤ i < n.
   template <class Step> METHOD void each_pair(int n, Step step) const {

@@ -74,8 +74,8 @@ def parts_of(count: int, most: int = 64) -> list[tuple[int, int]]:
 def side_by_side(loop: Callable[..., Any], calls: Sequence[Sequence[Any]]) -> list[Any]:
     """`loop(*arguments)` for each of the calls. The loop must release the interpreter's lock."""
     check_deadline()
-    if len(calls) == 1:
-        return [loop(*calls[0])]
+    if len(calls) <= 1:
+        return [loop(*arguments) for arguments in calls]
     found: list[Any] = [None] * len(calls)
     turns = itertools.count()
 

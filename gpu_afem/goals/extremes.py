@@ -23,16 +23,17 @@ class Peak(NamedTuple):
     cell: int
 
 
-def peaks(grid: Grid, quantity: Quantity) -> tuple[Peak, Peak]:
-    """Find a quantity's minimum and maximum. Cell corners and centres show where to search."""
-    reference, count = grid.reference, len(grid.cells)
+def peaks(grid: Grid, quantity: Quantity, among: np.ndarray | None = None) -> tuple[Peak, Peak]:
+    """Find a quantity's minimum and maximum, `among` some cells or on all. Cell corners and centres
+    show where to search."""
+    reference, among = grid.reference, np.arange(len(grid.cells)) if among is None else among
     coarse = np.vstack([reference.corners, reference.corners.mean(axis=0)])
-    rows = (np.arange(count)[batch] for batch in batches(count, 20 * len(coarse)))
+    rows = (among[batch] for batch in batches(len(among), 20 * len(coarse)))
     values = np.concatenate([_sampled(quantity, cells, coarse) for cells in rows])
     points = equal_nodes(reference, _STEPS) / _STEPS
 
     def peak(sign: int) -> Peak:
-        cells = np.argsort((-sign * values).min(axis=1), kind="stable")[:_CANDIDATES]
+        cells = among[np.argsort((-sign * values).min(axis=1), kind="stable")[:_CANDIDATES]]
         samples = _sampled(quantity, cells, points)
         row, point = np.unravel_index((sign * samples).argmax(), samples.shape)
         weights = reference.vertex_functions(points[point : point + 1])[0]

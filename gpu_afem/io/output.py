@@ -19,10 +19,12 @@ import numpy as np
 
 from gpu_afem.distributed.share import RankShare
 from gpu_afem.errors import InputError, unknown_name
-from gpu_afem.io.vtu import index_text, write_vtu
+from gpu_afem.io.binary_vtu import index_text
+from gpu_afem.io.vtu import write_vtu
 from gpu_afem.loop.checkpoint import finite, save
 from gpu_afem.loop.result import Result
 from gpu_afem.plot import save_figure, view
+from gpu_afem.version import __version__
 
 
 def write(result: Result, path: str | os.PathLike[str]) -> None:
@@ -54,9 +56,9 @@ def _write_across_ranks(result: Result, target: Path, share: RankShare) -> None:
             _ = result.flux  # computing it is collective, so every rank does so first
         place = replacing(piece) if share.is_own.any() else contextlib.nullcontext(piece)
         with share.ranks.collective_errors(), place as draft:
-            piece_mesh = write_vtu(result, draft)
+            sample = write_vtu(result, draft)
         pieces = share.gathered(piece.name if share.is_own.any() else None)
-        text = index_text(piece_mesh, [name for name in pieces if name])
+        text = index_text(sample, [name for name in pieces if name])
     elif ending == ".json":
         text = summary_text(result)
     elif ending not in writer:
@@ -98,7 +100,7 @@ def write_summary(result: Result, path: Path) -> None:
 
 
 def summary_text(result: Result, **more: Any) -> str:
-    packages = ("gpu-afem", "numpy", "scipy", "numba", "fenics-basix")
+    packages = ("numpy", "scipy", "numba", "fenics-basix")
     summary = {
         "format": 1,
         **{
@@ -115,6 +117,7 @@ def summary_text(result: Result, **more: Any) -> str:
         "settings": result._lineage.settings,
         "versions": {
             "python": platform.python_version(),
+            "gpu-afem": __version__,
             **{p: metadata.version(p) for p in packages},
         },
     }

@@ -15,18 +15,17 @@ _ENTITIES = {
     2: "10 21 12 01 11",
     3: "100 210 120 010 102 212 122 012 001 201 021 221 011 211 101 121 110 112 111",
 }
-_NAMES = {
-    "intervals": ("line", "VTK_LAGRANGE_CURVE"),
-    "triangles": ("triangle", "VTK_LAGRANGE_TRIANGLE"),
-    "tetrahedra": ("tetra", "VTK_LAGRANGE_TETRAHEDRON"),
-    "quadrilaterals": ("quad", "VTK_LAGRANGE_QUADRILATERAL"),
-    "hexahedra": ("hexahedron", "VTK_LAGRANGE_HEXAHEDRON"),
+_TYPES = {  # of degree 1, and of any higher one
+    "intervals": (3, 68),
+    "triangles": (5, 69),
+    "tetrahedra": (10, 71),
+    "quadrilaterals": (9, 70),
+    "hexahedra": (12, 72),
 }
 
 
-def cell_name(kind: str, degree: int) -> str:
-    """As meshio has it."""
-    return _NAMES[kind][degree > 1]
+def cell_type(kind: str, degree: int) -> int:
+    return _TYPES[kind][degree > 1]
 
 
 def simplex_nodes(dimension: int, degree: int) -> list[np.ndarray]:
@@ -46,7 +45,7 @@ def simplex_nodes(dimension: int, degree: int) -> list[np.ndarray]:
 
 
 def box_nodes(dimension: int, degree: int) -> list[np.ndarray]:
-    """Indices along the axes, in the order of files before version 2.1, which meshio writes."""
+    """Indices along the axes, in the order of files before version 2.1."""
     nodes = list(degree * box_tables(dimension).bits[AROUND[: 2**dimension]])
     spans = {"0": range(1), "1": range(1, degree), "2": range(degree, degree + 1)}
     for entity in _ENTITIES[dimension].split():

@@ -9,14 +9,18 @@ from __future__ import annotations
 
 import functools
 import itertools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
+from gpu_afem.backend.host import side_by_side
 from gpu_afem.mesh.compiled import compiled, read_only
 from gpu_afem.mesh.reference import ReferenceCell
+
+_AT_ONCE = 8192  # points, for one thread
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,17 +75,21 @@ class Curvature:
         d, curved = x.shape[-1], np.flatnonzero(patches >= 0)
         moved, jacobians = np.array(x), np.empty((*x.shape, d))
         jacobians[:] = np.eye(d)
-        if len(curved):
-            shape = len(curved), *x.shape[1:]
-            own = np.repeat(patches[curved], np.prod(shape[1:-1], dtype=int)).astype(np.int32)
+        frames, per_patch = read_only(self.frames), math.prod(x.shape[1:-1])
+
+        def move(rows: np.ndarray) -> None:
+            shape, own = (len(rows), *x.shape[1:]), np.repeat(patches[rows], per_patch)
             xi, inverses = np.zeros((len(own), 3)), np.empty((len(own), 3, 3))
-            xi[:, :d] = x[curved].reshape(-1, d)
+            xi[:, :d] = x[rows].reshape(-1, d)
             _unmap(
-                read_only(self.frames), 1 if self.reference.is_simplex else 20, own, xi, inverses
+                frames, 1 if self.reference.is_simplex else 20, own.astype(np.int32), xi, inverses
             )
             values, derivatives = self.displacements(own, xi[:, :d])
-            moved[curved] += values.reshape(shape)
-            jacobians[curved] += (inverses[:, :d, :d] @ derivatives).reshape(*shape, d)
+            moved[rows] += values.reshape(shape)
+            jacobians[rows] += (inverses[:, :d, :d] @ derivatives).reshape(*shape, d)
+
+        step = max(_AT_ONCE // max(per_patch, 1), 1)
+        side_by_side(move, [(curved[k : k + step],) for k in range(0, len(curved), step)])
         return moved, jacobians
 
     def on_lattice(self, xi: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

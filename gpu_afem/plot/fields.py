@@ -15,6 +15,7 @@ from gpu_afem.mesh import Mesh
 from gpu_afem.plot.convergence import label_logarithmic
 from gpu_afem.plot.quantities import TAIL, Shown
 from gpu_afem.plot.raster import Raster
+from gpu_afem.plot.sample import telling_cells
 
 _LINES_FROM = 4  # pixels, each way, to one point of the grid that streamlines follow
 _FLATTEST, _TALLEST = 25, 8  # beyond such a ratio of its sides, a picture is stretched
@@ -66,9 +67,9 @@ def _interpolated(arguments: np.ndarray, values: np.ndarray, x: Any) -> Any:
 
 
 def draw_sizes(axes: Axes, mesh: Mesh, raster: Raster) -> None:
-    sizes = mesh._grid.volumes(slice(None)) ** (1 / mesh.dimension)
-    norm = LogNorm(sizes.min() / 1.2, sizes.max() * 1.2)
-    image = np.ma.masked_where(raster.cells < 0, sizes[raster.cells])
+    image = np.ma.masked_where(raster.cells < 0, seen := _sizes(mesh, raster))
+    others = mesh._grid.volumes(telling_cells(mesh._grid)) ** (1 / mesh.dimension)
+    norm = LogNorm(min(others.min(), seen.min()) / 1.2, max(others.max(), image.max()) * 1.2)
     bar = _colour_bar(
         axes, paint(axes, image, raster, cmap="YlGnBu_r", norm=norm), raster, "cell size"
     )
@@ -80,10 +81,14 @@ def draw_edges(axes: Axes, mesh: Mesh, raster: Raster, strength: float = 0.9) ->
     """Where cells are large enough to see."""
     cells = raster.cells
     is_edge = (np.diff(cells, axis=0, prepend=-1) != 0) | (np.diff(cells, axis=1, prepend=-1) != 0)
-    seen, which = np.unique(cells, return_inverse=True)
-    sizes = np.where(seen < 0, np.inf, mesh._grid.volumes(seen) ** (1 / mesh.dimension))
-    pixels = sizes[which].reshape(cells.shape) / raster.pixel
+    pixels = np.where(cells < 0, np.inf, _sizes(mesh, raster)) / raster.pixel
     _tint(axes, strength * is_edge * np.clip(pixels / 8 - 0.3, 0, 1), raster)
+
+
+def _sizes(mesh: Mesh, raster: Raster) -> np.ndarray:
+    """That of the cell at each pixel; or where there is none, of the last cell."""
+    seen, which = np.unique(raster.cells, return_inverse=True)
+    return (mesh._grid.volumes(seen) ** (1 / mesh.dimension))[which].reshape(raster.cells.shape)
 
 
 def paint(axes: Axes, image: Any, raster: Raster, **style: Any) -> Any:

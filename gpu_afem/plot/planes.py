@@ -8,6 +8,7 @@ import numpy as np
 
 from gpu_afem.errors import InputError, place
 from gpu_afem.mesh import Mesh
+from gpu_afem.plot.sample import spread_cells
 
 EYE = (1.0, 0.8, 0.7)  # the default direction from the body to the viewer
 
@@ -40,7 +41,7 @@ def chosen_plane(mesh: Mesh, z: Any = None, normal: Any = None, point: Any = Non
     if z is not None or point is not None:
         given = _vector("point", point) if z is None else _vector("z", [0, 0, z])
         return Plane(frame, float(given @ frame[2]))
-    heights = (mesh.points @ frame[2])[mesh.cells].mean(axis=1)
+    heights = (mesh.points[mesh._grid.cells[spread_cells(mesh._grid)]] @ frame[2]).mean(axis=1)
     return Plane(frame, float(np.quantile(heights, 0.5, method="lower")))
 
 

@@ -12,6 +12,7 @@ from gpu_afem.mesh.grid import Grid
 from gpu_afem.physics.coupled import UNKNOWN
 from gpu_afem.physics.elasticity import full_stress, von_mises
 from gpu_afem.physics.method import MODE
+from gpu_afem.plot.sample import telling_cells
 from gpu_afem.spaces.function import Function
 
 TAIL = 0.12  # of the colours, for the values beyond the bulk at either end
@@ -35,7 +36,7 @@ class Shown:
     def scale(self, seen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Increasing values from the least to the greatest on the whole mesh, and their places
         among the colours. A singular peak gets only the end of those."""
-        least, greatest = peaks(self.grid, self.quantity)
+        least, greatest = peaks(self.grid, self.quantity, telling_cells(self.grid))
         low, high = min(least.value, seen.min()), max(greatest.value, seen.max())
         if high - low <= 1e-12 * max(abs(low), abs(high), 1e-280):
             low, high = low + np.array([-1e-3, 1e-3]) * (abs(low) or 1.0)

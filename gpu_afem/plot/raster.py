@@ -7,11 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpu_afem.backend.host import parts_of, side_by_side
 from gpu_afem.backend.vectors import ranges
 from gpu_afem.mesh import Mesh
+from gpu_afem.mesh.compiled import compiled, read_only
 from gpu_afem.mesh.reference import ReferenceCell
 from gpu_afem.plot.planes import Plane
-from gpu_afem.spaces.geometry import batches, simplices
+from gpu_afem.spaces.geometry import batches, inverted_maps
 
 _PIXELS, _AREA = 800, 460**2  # at most: along the longer side, and in all, as a panel shows them
 _BENDS_FROM = 20  # pixels: a smaller curved cell is drawn straight
@@ -85,7 +87,8 @@ def _of_simplices(points: np.ndarray, rows: np.ndarray) -> Raster:
 
 def blank(points: np.ndarray, corners: int) -> Raster:
     """One that holds the first two coordinates of these points."""
-    low, span = points.min(axis=0)[:2], np.ptp(points, axis=0)[:2]
+    low, high = np.array([(along.min(), along.max()) for along in points.T[:2]]).T
+    span = high - low
     density = min(_PIXELS / span.max(), (_AREA / np.prod(span / span.max())) ** 0.5 / span.max())
     shape = np.maximum(np.rint(density * span), _PIXELS // 8).astype(int)[::-1]
     extent = low[0], low[0] + span[0], low[1], low[1] + span[1]
@@ -98,25 +101,48 @@ def fragments(
     """Batches of pixels, each with a simplex that covers it and its barycentric coordinates there.
     Tetrahedra are cut where the third coordinate is 0. A simplex fills a run of each pixel row."""
     low, shape = np.array(raster.extent[::2]), raster.cells.shape[::-1]
-    step, points = (raster.extent[1::2] - low) / shape, points.copy()
-    points[:, :2] = (points[:, :2] - low) / step - 0.5  # the pixels' centres are whole numbers
-    for batch in batches(len(rows), 1, budget=1 << 16):
-        corners = points[rows[batch].T]
+    scale, shift = np.ones(points.shape[1]), np.zeros(points.shape[1])
+    scale[:2] = shape / (raster.extent[1::2] - low)
+    shift[:2] = -low * scale[:2] - 0.5  # the pixels' centres become whole numbers
+    arrays = read_only(np.ascontiguousarray(points)), read_only(rows.astype(np.int32, copy=False))
+    is_seen = np.empty(len(rows), bool)
+    calls = [(*arrays, scale, shift, *part, is_seen) for part in parts_of(len(rows))]
+    side_by_side(_find_seen, calls)
+    all_seen = np.flatnonzero(is_seen)
+    for batch in batches(len(all_seen), 1, budget=1 << 15):
+        corners = points[rows[seen := all_seen[batch]].T] * scale + shift
         first, last = np.ceil(corners.min(axis=0)), np.floor(corners.max(axis=0))
-        seen = np.flatnonzero((first <= last).all(axis=1) & (first * last <= 0)[:, 2:].all(axis=1))
-        gradients = simplices(points, rows[batch][seen])[1]
+        gradients = inverted_maps((corners[1:] - corners[0]).swapaxes(0, 1))[1]
         gradients = np.concatenate([-gradients.sum(axis=1, keepdims=True), gradients], axis=1)
-        at_origin = np.eye(rows.shape[1])[0] - np.einsum("cix,cx->ci", gradients, corners[0, seen])
+        at_origin = np.eye(rows.shape[1])[0] - np.einsum("cix,cx->ci", gradients, corners[0])
 
-        cell, row = _runs(first[seen, 1], last[seen, 1])
+        cell, row = _runs(first[:, 1], last[:, 1])
         start, slope = at_origin[cell] + row[:, None] * gradients[cell, :, 1], gradients[cell, :, 0]
         with np.errstate(all="ignore"):  # where each coordinate changes sign along the row
             zeros = -(start + _SLACK) / (slope + 0.0)
-        left = np.where(slope >= 0, zeros, -1).max(axis=1).clip(first[seen, 0][cell], shape[0])
-        right = np.where(slope < 0, zeros, shape[0]).min(axis=1).clip(-1, last[seen, 0][cell])
+        left = np.where(slope >= 0, zeros, -1).max(axis=1).clip(first[cell, 0], shape[0])
+        right = np.where(slope < 0, zeros, shape[0]).min(axis=1).clip(-1, last[cell, 0])
         run, column = _runs(np.ceil(left), np.floor(right))
         coordinates = start[run] + column[:, None] * slope[run]
-        yield (row[run], column), batch.start + seen[cell[run]], coordinates
+        yield (row[run], column), seen[cell[run]], coordinates
+
+
+@compiled
+def _find_seen(
+    points: np.ndarray, rows: np.ndarray, scale: np.ndarray, shift: np.ndarray, first: int,
+    last: int, is_seen: np.ndarray,
+) -> None:  # fmt: skip
+    """Whether the box around each simplex holds a pixel's centre, in the plane of the picture."""
+    for row in range(first, last):
+        is_seen[row] = True
+        for x in range(points.shape[1] - 1, -1, -1):
+            low, high = np.inf, -np.inf
+            for k in range(rows.shape[1]):
+                along = points[np.uint32(rows[row, k]), x] * scale[x] + shift[x]
+                low, high = min(low, along), max(high, along)
+            if not (low <= 0 <= high if x == 2 else np.ceil(low) <= high):
+                is_seen[row] = False
+                break
 
 
 def _runs(first: np.ndarray, last: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

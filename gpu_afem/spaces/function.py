@@ -290,10 +290,15 @@ class Function:
             values[rows] = np.einsum("cki,ci->ck", local, basis)
         return values.reshape(len(cells), *self._shape)
 
-    def _on_every_cell(self, points: np.ndarray, gradient: bool = False) -> np.ndarray:
+    def _on_every_cell(self, points: np.ndarray) -> np.ndarray:
+        return self._on_cells(np.arange(len(self._grid.cells)), points)
+
+    def _on_cells(
+        self, cells: np.ndarray, points: np.ndarray, gradient: bool = False
+    ) -> np.ndarray:
         """The values or gradients (cells × points, …) at points of the reference cell."""
         (basis, derivatives), parts = self._element.tables(points), []
-        for _, batch, local in self._batches(np.arange(len(self._grid.cells)), len(points)):
+        for _, batch, local in self._batches(cells, len(points)):
             if gradient:
                 inverses = inverted_maps(self._grid.jacobians(batch, points))[1].swapaxes(2, 3)
                 parts.append(

@@ -206,7 +206,8 @@ def _relative_error(u: str, singular: Any, level: Result) -> float:
     corners, sums = grid.points[grid.cells], np.zeros(2)
     is_rough = singular(corners).any(axis=1) if singular else np.zeros(len(corners), bool)
     # The gradient of degree 1 is fixed by its values at the corners.
-    slopes = level.u._on_every_cell(grid.reference.corners, gradient=True).reshape(-1, 3, 2)
+    cells = np.arange(len(grid.cells))
+    slopes = level.u._on_cells(cells, grid.reference.corners, gradient=True).reshape(-1, 3, 2)
     nodes, factors = np.polynomial.legendre.leggauss(8)
     for cells, (points, weights) in (
         (np.flatnonzero(~is_rough), _collapsed((1 + nodes) / 2, (1 - nodes) / 2, factors / 2)),
