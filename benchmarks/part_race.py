@@ -23,11 +23,15 @@ import gpu_afem as afem
 ng.ngsglobals.msg_level = 0
 
 
+def save_mesh(part: Part, path: Path) -> None:
+    (mesh := _meshed(part)).Curve(4)
+    mesh.ngmesh.Save(str(path))
+
+
 def problem_of(part: Part) -> tuple[afem.Problem, Any]:
     """Our problem on the part's mesh, and its goal or None."""
-    (mesh := _meshed(part)).Curve(4)
     with tempfile.TemporaryDirectory() as folder:
-        mesh.ngmesh.Save(path := str(Path(folder) / "part.vol"))
+        save_mesh(part, path := Path(folder) / "part.vol")
         mesh, wanted = afem.read_mesh(path), part.wanted
     if isinstance(wanted, Modes):
         return afem.EigenProblem(mesh, count=wanted.count, **part.data), None

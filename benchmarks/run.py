@@ -5,17 +5,16 @@ out if they are not installed. All of it takes about an hour and 12 GB on two co
 """
 
 import argparse
-import re
 import time
 from pathlib import Path
 
 import convergence
 import costs
 import races
+from tables import update_docs
 
 from gpu_afem.backend import select_backend
 
-DOCS = Path(__file__).parents[1] / "docs"
 SECTIONS = {
     section.__name__: section
     for section in (
@@ -28,18 +27,6 @@ SECTIONS = {
         convergence.contraction, convergence.effectivity,
     )
 }  # fmt: skip
-
-
-def update_docs(report):
-    """A page marks the place of a section by <!-- benchmark: NAME --> and <!-- end -->."""
-    found = dict(re.findall(r"^## (\w+)\n\n(.*?)\n(?=\n## |\Z)", report, re.DOTALL | re.MULTILINE))
-
-    def filled(match):
-        return f"{match[1]}\n\n{found[match[2]]}\n\n{match[3]}" if match[2] in found else match[0]
-
-    for page in DOCS.rglob("*.md"):
-        pattern, text = r"(<!-- benchmark: (\w+) -->).*?(<!-- end -->)", page.read_text("utf-8")
-        page.write_text(re.sub(pattern, filled, text, flags=re.DOTALL), "utf-8")
 
 
 def main():

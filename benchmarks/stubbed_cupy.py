@@ -197,7 +197,8 @@ class _Arrays:
 
 
 class PairedBackend:
-    name, description, chunk, xp = "cupy", "a stub", CupyBackend.chunk, _Arrays()
+    name, description, xp = "cupy", "a stub", _Arrays()
+    chunk, speed = CupyBackend.chunk, CupyBackend.speed
 
     def __init__(self, on_host=None):
         self.real, self._on_host = CupyBackend(), on_host or NativeBackend()

@@ -33,7 +33,7 @@ class NumpyBackend:
     description = "array code on the CPU"
     xp: Any = np
     chunk = 1 << 16  # stays in the cache
-    teams = 16
+    teams, speed = 16, 1.0
 
     def run(self, kernel: Any, count: int, *arguments: Any, **constants: int) -> None:
         kernel.check(arguments, np.ndarray)

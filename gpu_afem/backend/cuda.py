@@ -39,6 +39,7 @@ class CupyBackend:
 
     name = "cupy"
     chunk = 1 << 24
+    speed = 10.0  # an H100 has about 40
     instances: ClassVar[weakref.WeakSet[CupyBackend]] = weakref.WeakSet()
 
     def __init__(self, device: int | None = None) -> None:
@@ -151,12 +152,23 @@ def _plain_reductions(cupy: Any) -> Iterator[None]:
         cupy._core.set_reduction_accelerators(before)
 
 
+def may_have_gpu() -> bool:
+    """Without loading CuPy, which takes most of a second."""
+    return "cupy" in sys.modules or (bool(importlib.util.find_spec("cupy")) and _driver_may_exist())
+
+
+def gpu_count() -> int:
+    """How many GPUs this process sees. None of them is opened."""
+    try:
+        return _import_cupy().cuda.runtime.getDeviceCount()
+    except RuntimeError:  # `Unavailable` is one too
+        return 0
+
+
 def _import_cupy() -> Any:
-    if "cupy" not in sys.modules:
-        if importlib.util.find_spec("cupy") is None:
-            raise Unavailable(f"CuPy is not installed; {_INSTALL}")
-        if not _driver_may_exist():  # spares half a second of import on every CPU run
-            raise Unavailable(_NO_DRIVER)
+    if not may_have_gpu():
+        is_installed = importlib.util.find_spec("cupy") is not None
+        raise Unavailable(_NO_DRIVER if is_installed else f"CuPy is not installed; {_INSTALL}")
     try:
         import cupy
     except ImportError as error:

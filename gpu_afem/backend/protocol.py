@@ -24,6 +24,8 @@ class Backend(Hashable, Protocol):
     """How many values array code should handle at a time, to bound its temporaries."""
     teams: int
     """How many teams a launch should have, to keep the hardware busy."""
+    speed: float
+    """That of large kernels, as a multiple of that on two CPU cores."""
 
     def run(self, kernel: Kernel, count: int, *arguments: Any, **constants: int) -> None:
         """Run `kernel` for the items 0 … count − 1."""

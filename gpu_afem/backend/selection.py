@@ -10,7 +10,7 @@ from collections.abc import Callable
 from typing import Any
 
 from cpu_fallback import NativeBackend, NumpyBackend, Unavailable
-from gpu_afem.backend.cuda import CupyBackend
+from gpu_afem.backend.cuda import CupyBackend, may_have_gpu
 from gpu_afem.backend.protocol import Backend
 from gpu_afem.errors import InputError, unknown_name
 
@@ -26,8 +26,7 @@ BACKENDS: dict[str, Callable[[], Backend]] = {
 
 def select_backend(choice: str | Backend | None = None) -> Backend:
     """The backend of that name; `cupy:1` is the second GPU. Only `auto` ever falls back."""
-    if choice is None:
-        choice = os.environ.get("GPU_AFEM_BACKEND") or "auto"
+    choice = chosen(choice)
     if not isinstance(choice, str) and hasattr(choice, "run"):
         return choice
     if choice == "auto":
@@ -36,6 +35,21 @@ def select_backend(choice: str | Backend | None = None) -> Backend:
         return _named(str(choice))
     except Unavailable as reason:
         raise InputError(f'backend "{choice}" is not available: {reason}') from None
+
+
+def chosen(choice: Any) -> Any:
+    """With the default in place of None."""
+    return (os.environ.get("GPU_AFEM_BACKEND") or "auto") if choice is None else choice
+
+
+def before_the_gpu(choice: Any) -> Backend | None:
+    """The backend for small levels, if `auto` may find a GPU for the large ones."""
+    if chosen(choice) != "auto" or not may_have_gpu():
+        return None
+    try:
+        return _named("native")
+    except Unavailable:
+        return None
 
 
 def holder_of(array: Any) -> Backend | None:

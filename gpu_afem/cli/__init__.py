@@ -15,7 +15,7 @@ from gpu_afem.cli.doctor import doctor
 from gpu_afem.cli.meshes import init, mesh
 from gpu_afem.cli.reproduce import reproduce
 from gpu_afem.cli.run import run
-from gpu_afem.distributed.ranks import launched_rank
+from gpu_afem.distributed.ranks import is_alone, launched_rank
 from gpu_afem.errors import InputError, SolverError
 from gpu_afem.version import __version__
 
@@ -50,7 +50,7 @@ def main() -> None:
         app(prog_name="gpu-afem")
     except (InputError, SolverError, OSError, MemoryError) as error:
         cause = "out of memory: " * isinstance(error, MemoryError) + str(error)
-        sys.exit(f"error: {cause}" if launched_rank() == 0 else 1)
+        sys.exit(f"error: {cause}" if launched_rank() == 0 or is_alone() else 1)
 
 
 def command() -> None:

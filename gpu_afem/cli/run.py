@@ -1,16 +1,17 @@
 """`gpu-afem run`."""
 
 import json
+import re
 import signal
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, nullcontext, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any, cast
 
 from typer import Argument, Exit, Option
 
 from gpu_afem import gallery
-from gpu_afem.backend import select_backend
 from gpu_afem.cli import quantities
 from gpu_afem.cli.report import Report
 from gpu_afem.distributed.ranks import Ranks, launched_ranks
@@ -19,7 +20,7 @@ from gpu_afem.io import read_case, read_mesh
 from gpu_afem.io.cad import store
 from gpu_afem.io.case import Case, output_folder
 from gpu_afem.io.goal_tables import FLAG_HELP, goal_from_flag
-from gpu_afem.io.output import check_folder, replacing, summary_text
+from gpu_afem.io.output import check_folder, checked_names, replacing, summary_text
 from gpu_afem.loop.adapt import adapt, check_options, with_a_stop
 from gpu_afem.loop.checkpoint import Checkpoint, finite, read
 from gpu_afem.loop.plug_ins import ESTIMATORS, MARKERS, SOLVERS
@@ -29,10 +30,11 @@ from gpu_afem.mesh.grid import RULES
 from gpu_afem.physics.diffusion import Problem
 from gpu_afem.physics.kinds import ELEMENTS
 from gpu_afem.physics.streamline import STABILISATIONS
+from gpu_afem.plot import check_viewable
 
-_FILES = ("history.csv", "solution.vtu", "figure.png")
-_PIECES = "solution.pvtu"  # under MPI, in place of the solution and the figure
 _SUMMARY, _CHECKPOINT = "summary.json", "checkpoint.npz"
+_FILES = ("history.csv", "solution.vtu", "figure.png", _CHECKPOINT)
+_FILE_HELP = f"A file to write beside {_SUMMARY}; repeatable. By default: {', '.join(_FILES)}."
 _TARGETS = f"A case.toml; a mesh, for -Δu = 1 with u = 0; or one of: {', '.join(gallery.__all__)}."
 _DEGREES = "auto, with a tolerance for goals or eigenvalues; else 1, or 2 for a flow or elasticity."
 Name = str | None
@@ -49,6 +51,7 @@ def run(
     max_seconds: Annotated[float | None, Option(help="Stop after this time.")] = None,
     max_memory: Annotated[float | None, Option(help="Stay below so many bytes, as 8e9.")] = None,
     out: Annotated[Path | None, Option(help="A folder for results and checkpoints.")] = None,
+    file: Annotated[list[str] | None, Option(help=_FILE_HELP)] = None,
     force: Annotated[bool, Option("--force", help="Overwrite what is there.")] = False,
     resume: Annotated[bool, Option("--resume", help="Go on from its checkpoint.")] = False,
     unit: Annotated[Name, Option(help="The length unit for a STEP file, as mm.")] = None,
@@ -87,21 +90,26 @@ def run(
             if goal:
                 flags["goal"] = [goal_from_flag(text, case.problem.mesh.dimension) for text in goal]
             options: Any = with_a_stop(cast(Options, case.options | flags | {"comm": ranks}))
-            check_options(case.problem, options)  # before anything is removed
+            settings = check_options(case.problem, options)  # before anything is removed
             if ranks and case.extremes:
                 raise InputError("extremes is not available under MPI")
             if (out := out or case.folder) is None and resume:
                 raise InputError("--resume needs the --out of the run to go on with")
+            if file and out is None:
+                raise InputError("--file needs a folder; give one with --out")
+            case = replace(case, files=_files(checked_names(file) or case.files, case, ranks))
+            if resume and _CHECKPOINT not in (case.files or ()):
+                raise InputError(f"--resume needs {_CHECKPOINT} among the files")
         with _collective_errors(ranks):
-            if out is not None:
+            if out is not None and _CHECKPOINT in (case.files or ()):
                 options["checkpoint"] = out / _CHECKPOINT
             if out is not None and report.speaks:
-                _prepare_folder(out, force, resume)
+                _prepare_folder(out, case.files or [], force, resume)
         levels = adapt(case.problem, **options)
-        selected_backend = (ranks.backend if ranks else select_backend)(options.get("backend"))
         report.say(f"{target}: {repr(case.problem.mesh)[7:-1]}")
-        on_ranks = f", on each of {ranks.size} ranks" if ranks else ""
-        report.say(f"backend {selected_backend.name}: {selected_backend.description}{on_ranks}")
+        where = f", on each of {ranks.size} ranks" if ranks else ""
+        where += "; large levels go to the GPU" * settings.awaits_gpu
+        report.say(f"backend {settings.backend.name}: {settings.backend.description}{where}")
         result = _report_levels(levels, case, out, report, ranks)
     if result.stop_reason in (
         "out_of_memory",
@@ -131,7 +139,7 @@ def _report_levels(
             report.row(result)
     except (KeyboardInterrupt, SolverError, InputError):
         if result is not None and not ranks:  # the finished levels are still worth having
-            _finish(result, Case(case.problem), out, report, certify=False)
+            _finish(result, Case(case.problem, files=case.files), out, report, certify=False)
         raise
     assert result is not None
     _finish(result, case, out, report, certify="memory" not in str(result.stop_reason))
@@ -162,11 +170,29 @@ def _case(target: str, reading: dict[str, Any]) -> Case:
     return read_case(target)
 
 
-def _prepare_folder(out: Path, force: bool, resume: bool) -> None:
+def _files(chosen: list[str] | None, case: Case, ranks: Ranks | None) -> list[str]:
+    """Besides the summary. Ranks write a VTU file in pieces, and draw no picture."""
+    names = [name for name in (_FILES if chosen is None else chosen) if name != _SUMMARY]
+    for name in names:
+        if name.lower().endswith(".html") and not ranks:
+            check_viewable(case.problem.mesh)
+        if chosen and ranks and not name.lower().endswith((".vtu", ".csv", ".json", ".npz")):
+            raise InputError(f"under MPI there is no picture, so no {name}")
+    if not ranks:
+        return names
+    return [re.sub(r"(?i)vtu$", "pvtu", name) for name in names if not name.endswith(".png")]
+
+
+def _prepare_folder(out: Path, files: list[str], force: bool, resume: bool) -> None:
     """Check the folder, and remove a checkpoint that is not wanted."""
     checkpoint = Checkpoint(out / _CHECKPOINT)
-    file_names = [*_FILES, _PIECES, _SUMMARY, *(path.name for path in checkpoint.files)]
-    check_folder(out, file_names, force or (resume and bool(checkpoint.files)), "--resume, --force")
+    file_names = [*files, _SUMMARY, *(path.name for path in checkpoint.files)]
+    check_folder(
+        out,
+        list(dict.fromkeys(file_names)),
+        force or (resume and bool(checkpoint.files)),
+        "--resume, --force",
+    )
     for path in checkpoint.files if not resume else ():
         path.unlink()
 
@@ -174,11 +200,11 @@ def _prepare_folder(out: Path, force: bool, resume: bool) -> None:
 def _finish(result: Result, case: Case, out: Path | None, report: Report, certify: bool) -> None:
     """Write the result's files, then report on it, so that a failure there cannot lose them."""
     report.summary(result)
-    files = _FILES if result.u._share.is_own is None else (_FILES[0], _PIECES)
+    files = case.files or []
     for name in files if out else ():
-        result.write(cast(Path, out) / name)
-    if out and result.stop_reason == "max_seconds":  # it was stored before the time ran out
-        result.write(out / _CHECKPOINT)
+        # The run has kept its checkpoint, but stored the last level before any time ran out.
+        if name != _CHECKPOINT or result.stop_reason == "max_seconds":
+            result.write(cast(Path, out) / name)
     report.doing("evaluating")
     extras = quantities.requested(result, case, certify)
     for line in quantities.lines(extras):
@@ -197,4 +223,4 @@ def _finish(result: Result, case: Case, out: Path | None, report: Report, certif
         if report.speaks:
             with replacing(out / _SUMMARY) as draft:
                 draft.write_text(text, encoding="utf-8")
-        report.say(f"wrote {', '.join((*files, _SUMMARY, _CHECKPOINT))} in {out}")
+        report.say(f"wrote {', '.join((*files, _SUMMARY))} in {out}")

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import contextlib
+import ctypes
+import functools
 import os
 import sys
 import time
@@ -14,10 +16,12 @@ from typing import Any
 import numpy as np
 
 from gpu_afem.backend import Backend, select_backend
+from gpu_afem.backend.cuda import gpu_count
+from gpu_afem.backend.selection import chosen
 from gpu_afem.errors import InputError, SolverError
 
 _SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
-_RANKS = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "MV2_COMM_WORLD_RANK", "SLURM_PROCID")
+_RANKS = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "MV2_COMM_WORLD_RANK", "PMIX_RANK", "SLURM_PROCID")
 _KNOWN: dict[int, tuple[Any, Ranks]] = {}  # by communicator, since MPI has only so many
 _PATIENCE = 5.0  # seconds that a failed rank waits for the others to fail too
 
@@ -28,8 +32,10 @@ class Ranks:
 
     def __init__(self, comm: Any) -> None:
         from mpi4py import MPI
+        from mpi4py.util import pkl5
 
         self._mpi, self._comm, self._failures = MPI, comm.Dup(), comm.Dup()
+        self._large = pkl5.Intracomm(self._comm)  # for objects of 2 GiB and more
         self.rank, self.size = comm.Get_rank(), comm.Get_size()
         node = comm.Split_type(MPI.COMM_TYPE_SHARED)
         self.rank_on_node, self.size_of_node = node.Get_rank(), node.Get_size()
@@ -47,11 +53,11 @@ class Ranks:
 
     def from_first(self, compute: Callable[[], Any]) -> Any:
         """Compute a value on rank 0 and broadcast it. Other processors might round differently."""
-        return self._comm.bcast(compute() if self.rank == 0 else None)
+        return self._large.bcast(compute() if self.rank == 0 else None)
 
     def dealt(self, values: list[Any]) -> list[Any]:
         """Send `values[k]` to rank k, and return the value received from each rank."""
-        return self._comm.alltoall(values)
+        return self._large.alltoall(values)
 
     def exchange(self, sent: Mapping[int, np.ndarray], received: Mapping[int, np.ndarray]) -> None:
         """Send the arrays `sent` and fill the arrays `received`. Both are keyed by rank."""
@@ -108,13 +114,20 @@ class Ranks:
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else 1
         threads = max(1, min(cores, (os.cpu_count() or 1) // self.size_of_node))
         os.environ.setdefault("OMP_NUM_THREADS", str(threads))
-        backend = select_backend(choice)
-        name = choice or os.environ.get("GPU_AFEM_BACKEND") or "auto"
-        if backend.name != "cupy" or name not in ("auto", "cupy"):
-            return backend
-        return select_backend(
-            f"cupy:{self.rank_on_node % backend.xp.cuda.runtime.getDeviceCount()}"
-        )
+        if chosen(choice) in ("auto", "cupy") and (count := gpu_count()):
+            return select_backend(f"cupy:{self.rank_on_node % count}")  # which never falls back
+        return select_backend(choice)
+
+    @functools.cached_property
+    def reads_gpus(self) -> bool:
+        """Whether the MPI library takes arrays on a GPU. The user has the last word, unless the
+        library itself says no."""
+        setting = os.environ.get("GPU_AFEM_CUDA_AWARE_MPI", "").lower()
+        try:
+            answer = bool(ctypes.CDLL(self._mpi.__file__).MPIX_Query_cuda_support())
+        except (AttributeError, OSError):
+            answer = None
+        return answer is not False and setting in ("1", "true", "yes", *[""] * bool(answer))
 
 
 def ranks_of(comm: Any) -> Ranks | None:
@@ -132,7 +145,17 @@ def ranks_of(comm: Any) -> Ranks | None:
 
 def launched_rank() -> int:
     """This process's number, as its launcher gave it."""
-    return _launched(_RANKS, 0) if _launched(_SIZES, 1) > 1 else 0
+    return _launched(_RANKS, 0) if _launched_size() != 1 else 0
+
+
+def is_alone() -> bool:
+    """Whether this process has joined no others, so that none reports its errors for it."""
+    return not _KNOWN and _launched_size() == 0
+
+
+def _launched_size() -> int:
+    """0 if the launcher does not tell, as one that sets only PMIx's variables."""
+    return _launched(_SIZES, int("PMIX_RANK" not in os.environ))
 
 
 def _launched(names: tuple[str, ...], default: int) -> int:
@@ -142,18 +165,21 @@ def _launched(names: tuple[str, ...], default: int) -> int:
 
 def launched_ranks() -> Ranks | None:
     """For the command line: the ranks that mpiexec or srun has started, if there are several."""
-    if (size := _launched(_SIZES, 1)) == 1:
+    if (size := _launched_size()) == 1:
         return None
+    has_others, where = size or launched_rank(), f"this is one of {size or 'several'} processes"
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError):
+        if not has_others:
+            return None
         raise InputError(
-            f"this is one of {size} processes, but mpi4py does not load, so each would do the "
-            'whole job; pip install "gpu-afem[mpi]"'
+            f"{where}, but mpi4py does not load, so each would do the whole job; "
+            'pip install "gpu-afem[mpi]"'
         ) from None
-    if MPI.COMM_WORLD.Get_size() == 1:
+    if has_others and MPI.COMM_WORLD.Get_size() == 1:
         raise InputError(
-            f"this is one of {size} processes, but mpi4py sees no other; it must use the MPI "
-            "library that the launcher belongs to"
+            f"{where}, but mpi4py sees no other; it must use the MPI library that the launcher "
+            "belongs to"
         )
     return ranks_of(MPI.COMM_WORLD)

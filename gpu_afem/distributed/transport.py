@@ -1,12 +1,10 @@
 """Messages that carry a backend's arrays.
 
 A GPU's arrays go straight to an MPI that can read them, and otherwise through pinned host memory.
-MPI has no standard way to ask, so the environment variable that turns that ability on tells.
 """
 
 from __future__ import annotations
 
-import os
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,13 +13,6 @@ import numpy as np
 from gpu_afem.backend import Array, Backend
 from gpu_afem.distributed.ranks import Ranks
 
-_SWITCHES = (
-    "GPU_AFEM_CUDA_AWARE_MPI",
-    "MPICH_GPU_SUPPORT_ENABLED",
-    "MV2_USE_CUDA",
-    "OMPI_MCA_opal_cuda_support",
-)
-
 
 class Collective:
     """A backend that can also send its float64 arrays to other ranks. On it, `dot` and `total` add
@@ -29,8 +20,7 @@ class Collective:
 
     def __init__(self, backend: Backend, ranks: Ranks) -> None:
         self._backend, self._ranks = backend, ranks
-        setting = next((os.environ[name] for name in _SWITCHES if name in os.environ), "")
-        self._is_direct = backend.xp is np or setting.lower() in ("1", "true", "yes")
+        self._is_direct = backend.xp is np or ranks.reads_gpus
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._backend, name)

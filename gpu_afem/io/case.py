@@ -20,6 +20,7 @@ from gpu_afem.forms.revolution import axis_slots
 from gpu_afem.forms.tabulated import per_cell
 from gpu_afem.io.goal_tables import goal_from_table
 from gpu_afem.io.loading import load
+from gpu_afem.io.output import checked_names
 from gpu_afem.io.reading import EXACT, read_mesh
 from gpu_afem.io.shapes import with_shapes
 from gpu_afem.io.text import decoded, read_bytes
@@ -41,7 +42,7 @@ _NOT_METHOD_KEYS = ("checkpoint", "resume", "goal", "comm")
 _LISTS = ("points", "fluxes", "forces", "integrals", "means")
 _TABLES = {
     "method": tuple(key for key in Options.__annotations__ if key not in _NOT_METHOD_KEYS),
-    "output": ("folder", *_LISTS, "outside", "extremes"),
+    "output": ("folder", *_LISTS, "outside", "extremes", "files"),
 }
 _MESH_KEYS = ("mesh", "unit", "scale", "merge", "curved", "materials", "boundaries")
 # Arguments of the problem that may stand at the top of the file as well as in [equation].
@@ -63,6 +64,7 @@ class Case:
     forces: list[str] = field(default_factory=list)
     means: list[str] = field(default_factory=list)
     extremes: bool = False
+    files: list[str] | None = None  # those that the command writes, if not all its usual ones
 
 
 @working("reading a case")
@@ -229,8 +231,9 @@ def _outputs(output: dict[str, Any], problem: Problem, home: Path) -> dict[str, 
     if wanted["points"]:
         Locator(grid).checked(wanted["points"], may_be_outside=outside is not None)
     folder = _path(output, "folder", home) if "folder" in output else None
+    files = checked_names(_typed(output, "files", list, None))
     extremes = _typed(output, "extremes", bool, False)
-    return wanted | {"folder": folder, "outside": outside, "extremes": extremes}
+    return wanted | {"folder": folder, "outside": outside, "extremes": extremes, "files": files}
 
 
 def _flux_entry(entry: Any) -> str | tuple[str, str]:

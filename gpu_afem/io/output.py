@@ -9,6 +9,7 @@ import json
 import math
 import os
 import platform
+import re
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from importlib import metadata
@@ -27,16 +28,32 @@ from gpu_afem.plot import save_figure, view
 from gpu_afem.version import __version__
 
 
-def write(result: Result, path: str | os.PathLike[str]) -> None:
-    writers: dict[str, Callable[[Result, Path], object]] = {
+def _writers() -> dict[str, Callable[[Result, Path], object]]:
+    figure = functools.partial(save_figure, dpi=130)
+    return {
         ".vtu": write_vtu,
         ".csv": _write_history,
         ".json": write_summary,
         ".npz": save,
         ".html": lambda shown, draft: view(shown).write_html(draft),
+        ".pdf": figure,
+        ".svg": figure,
+        ".png": functools.partial(figure, pil_kwargs={"compress_level": 3}),
     }
-    writers |= dict.fromkeys((".pdf", ".svg"), figure := functools.partial(save_figure, dpi=130))
-    writers[".png"] = functools.partial(figure, pil_kwargs={"compress_level": 3})
+
+
+def checked_names(names: list[Any] | None) -> list[str] | None:
+    """Of the files that a run is asked to write in its folder."""
+    for name in names or ():
+        if not isinstance(name, str) or not re.fullmatch(r"[^\0-\x1f/\\:]{1,200}", name):
+            raise InputError(f"files must list plain names such as solution.vtu, not {name!r:.60}")
+        if (ending := Path(name).suffix.lower()) not in _writers():
+            raise InputError(f"files: {name} has an {unknown_name('ending', ending, _writers())}")
+    return names and list(dict.fromkeys(names))
+
+
+def write(result: Result, path: str | os.PathLike[str]) -> None:
+    writers = _writers()
     target = Path(path)
     if isinstance(share := result.u._share, RankShare):
         return _write_across_ranks(result, target, share)

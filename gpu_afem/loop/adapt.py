@@ -9,7 +9,6 @@ import os
 from collections.abc import Iterable, Iterator
 from typing import Unpack
 
-from gpu_afem.backend import Backend
 from gpu_afem.deadline import TimeLimit, within
 from gpu_afem.distributed.ranks import Ranks, ranks_of
 from gpu_afem.errors import InputError, SolverError, place
@@ -63,7 +62,8 @@ def adapt(problem: Problem, **options: Unpack[Options]) -> Iterator[Result]:
                 by the degree for "residual" and by its square for "zz", and by 5 with convection
     stopping    "error", or "update" for Algorithm B's test, which trusts one small update
     refinement  "auto", "bisec1", "bisec3", "facet-nodes", "bisec5", "longest-edge"
-    backend     "auto", "cupy", "cupy:1", "native", "numpy"; by default $GPU_AFEM_BACKEND or "auto"
+    backend     "auto", "cupy", "cupy:1", "native", "numpy"; by default $GPU_AFEM_BACKEND or "auto",
+                which keeps small levels on the CPU, and takes a GPU for the large ones
     rtol        stop at the first level whose estimate is at most this share of the solution's
                 energy norm. With it, "residual" means `Residual(weighted=True)`.
     tol, max_dofs, max_levels
@@ -84,9 +84,7 @@ def adapt(problem: Problem, **options: Unpack[Options]) -> Iterator[Result]:
     with ranks.collective_errors() if ranks else contextlib.nullcontext():
         run, saved = _prepared(problem, options)
     levels = _levels(run, saved)
-    return _released(
-        run.settings.backend, _guarded(run, _together(ranks, levels) if ranks else levels)
-    )
+    return _released(run, _guarded(run, _together(ranks, levels) if ranks else levels))
 
 
 @working("preparing")
@@ -126,9 +124,9 @@ def solve(problem: Problem, **options: Unpack[Options]) -> Result:
     return result
 
 
-def check_options(problem: Problem, options: Options) -> None:
+def check_options(problem: Problem, options: Options) -> Settings:
     """Raise InputError for options that `adapt` would refuse."""
-    Run(problem, Settings.of(options, problem), None, dict)
+    return Run(problem, Settings.of(options, problem), None, dict).settings
 
 
 def with_a_stop(options: Options) -> Options:
@@ -154,13 +152,13 @@ def _together(ranks: Ranks, levels: Iterator[Result]) -> Iterator[Result]:
         yield from levels
 
 
-def _released(backend: Backend, levels: Iterator[Result]) -> Iterator[Result]:
+def _released(run: Run, levels: Iterator[Result]) -> Iterator[Result]:
     """Release the run's device memory however it ends, so that other programs can use it."""
     try:
         yield from levels
     finally:
         del levels  # with the multigrid
-        backend.release()
+        run.settings.backend.release()
 
 
 def _task(last: Result | None) -> str:
@@ -180,7 +178,7 @@ def _guarded(run: Run, levels: Iterator[Result]) -> Iterator[Result]:
         run.monitor.history.resume()
         seconds = math.inf if last is None else run.monitor.seconds_left()
         try:
-            with working(_task(last)), run.settings.backend.active(), within(seconds):
+            with working(_task(last)), run.active(), within(seconds):
                 result = next(levels, None)
         except (PrecisionLimit, MemoryError, TimeLimit) as limit:
             if last is None:

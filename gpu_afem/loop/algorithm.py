@@ -38,6 +38,7 @@ def adaptive_loop(
         level, state = plan.refine(level, state, marks)
         if prospect:
             level, state = plan.choose_degree(level, state, prospect)
+        level, state = plan.placed(level, state)
 
 
 def solve(equations: Equations) -> Solved:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpu_afem.backend import Array
+from gpu_afem.backend import Array, Backend
 from gpu_afem.errors import InputError
 from gpu_afem.forms.discrete_system import DiscreteSystem
 from gpu_afem.loop.checkpoint import transposed_field
@@ -25,7 +25,8 @@ class LinearSystem(NamedTuple):
     solution: Array  # the result's own coefficients
 
 
-def linear_system(system: DiscreteSystem, u: Array, device: bool = False) -> LinearSystem:
+def linear_system(system: DiscreteSystem, u: Array, holder: Backend | None = None) -> LinearSystem:
+    """On the host, or on the backend `holder`."""
     backend, space, size = system.backend, system.space, len(u)
     order = transposed_field(np.arange(size), space.size, space.dof_count)
     free = order[system.host_free[order]]
@@ -33,15 +34,20 @@ def linear_system(system: DiscreteSystem, u: Array, device: bool = False) -> Lin
         raise InputError("under MPI no rank has the whole matrix; run the problem on one process")
     matrix, places = system.host_matrix()[free][:, free], backend.to_device(free)
     cycle = Preconditioner().cycle(system.part("definite"))
-    stays = device and backend.xp is not np
-    if stays:
+    gpu = holder if holder and holder.xp is not np else None
+    if gpu:
         matrix = importlib.import_module("cupyx.scipy.sparse").csr_matrix(matrix)
-    linalg = importlib.import_module("cupyx." * stays + "scipy.sparse.linalg")
+    linalg = importlib.import_module("cupyx." * bool(gpu) + "scipy.sparse.linalg")
 
     def at_free(vector: Array) -> Array:
-        return vector.take(places) if stays else backend.to_host(vector.take(places))
+        if gpu is backend:
+            return vector.take(places)
+        found = backend.to_host(vector.take(places))
+        return gpu.to_device(found) if gpu else found
 
     def precondition(residual: Array) -> Array:
+        if gpu and gpu is not backend:
+            residual = gpu.to_host(residual)
         with backend.active():
             whole, z = backend.xp.zeros(size), backend.xp.empty(size)
             whole[places] = resident(backend, residual).reshape(-1)

@@ -21,7 +21,7 @@ class Monitor:
         """`given` are the warnings that stating the problem has given already."""
         self._settings, self._start = settings, time.monotonic()
         self.history, self.memory = History(), MemoryWatch(settings.limits.max_memory)
-        self.warnings = list(given)
+        self.warnings, self.backend = list(given), settings.backend
         self.speaks = not settings.ranks or settings.ranks.rank == 0
 
     def warn(self, message: str) -> None:
@@ -44,7 +44,7 @@ class Monitor:
 
     def lap(self, phase: str) -> None:
         """Wait for the device, and charge the time since the last lap to a phase."""
-        self._settings.backend.synchronize()
+        self.backend.synchronize()
         self.history.lap(phase)
 
     def estimator(self, system: DiscreteSystem) -> Callable[[Array], Estimate]:

@@ -140,3 +140,6 @@ class Plan(Protocol):
 
     def choose_degree(self, level: Level, state: State, prospect: Prospect) -> tuple[Level, State]:
         """The level as it is, or with one degree more."""
+
+    def placed(self, level: Level, state: State) -> tuple[Level, State]:
+        """The level as it is, or on the backend that the run has moved to."""

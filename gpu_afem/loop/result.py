@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gpu_afem.backend import Array, Backend
+from gpu_afem.backend import Array, Backend, select_backend
 from gpu_afem.errors import InputError
 from gpu_afem.estimators.bounds import Bounds
 from gpu_afem.estimators.estimate import Estimate
@@ -65,6 +65,7 @@ class Result:
     _method: Method | None = None  # None for a result that was loaded
     _spectrum: Spectrum | None = None
     _unchecked: float = 1.0  # as in `Error`
+    _awaits_gpu: bool = False  # the level was too small for one
 
     @cached_property
     def history(self) -> dict[str, np.ndarray]:
@@ -183,10 +184,12 @@ class Result:
 
     @working("assembling")
     def linear_system(self, *, device: bool = False) -> LinearSystem:
-        """The matrix, load and multigrid of this level, as SciPy objects. With `device`, a run on
-        a GPU gives those of `cupyx.scipy.sparse` instead, with CuPy's vectors."""
-        with self._backend.active():
-            return linear_system(self._with_equation().system(), self._iterate, device)
+        """The matrix, load and multigrid of this level, as SciPy objects. With `device`, a run that
+        may use a GPU gives those of `cupyx.scipy.sparse` instead, with CuPy's vectors."""
+        holder = select_backend("auto") if device and self._awaits_gpu else self._backend
+        with self._backend.active(), holder.active():
+            system = self._with_equation().system()
+            return linear_system(system, self._iterate, holder if device else None)
 
     @working("drawing")
     def plot(

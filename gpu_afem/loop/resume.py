@@ -63,6 +63,7 @@ def resumed(run: Run, saved: Saved) -> tuple[Level, State, Solved | None]:
     is solved again, as it is under MPI, for a nonlinear problem, and for eigenvalues."""
     lineage, history = saved.lineage, run.monitor.history
     run.lineage = run.lineage._replace(in_parts=lineage.in_parts)
+    run.moves_for(int(saved.group("history")["cells"][-1]))
     level, state = run.replay(lineage.marks)
     solved = _stored_solution(run, level, state, saved) if _fits(run, level, saved) else None
     rows, steps = saved.group("history"), saved.group("iterations")

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
 
+from gpu_afem.backend import select_backend
 from gpu_afem.estimators.estimate import Estimate
 from gpu_afem.goals.higher_degree import Equation
 from gpu_afem.loop.across_ranks import AcrossRanks
@@ -22,6 +24,7 @@ from gpu_afem.loop.layout import Layout
 from gpu_afem.loop.level import Level, State
 from gpu_afem.loop.monitor import Monitor
 from gpu_afem.loop.parts import Error, Expected, Iteration, Solved, Target
+from gpu_afem.loop.placement import is_worth_a_gpu
 from gpu_afem.loop.plug_ins import prepared
 from gpu_afem.loop.result import Result
 from gpu_afem.loop.settings import Settings
@@ -45,10 +48,15 @@ class Run:
     ) -> None:
         self.problem, self.settings, self._checkpoint = problem, settings, checkpoint
         self.monitor, self.findings = Monitor(settings, problem._form.warnings), Findings()
-        self.layout = (AcrossRanks if settings.ranks else Layout)(settings)
         self.lineage = Lineage(settings.summary(), identity, (), {}, findings=Findings())
         self._units = 1.0  # of the last estimate
         self._method = settings.method  # of the newest level's degree
+        self._contexts = contextlib.ExitStack()
+        self._choose_parts()
+
+    def _choose_parts(self) -> None:
+        problem, settings = self.problem, self.settings
+        self.layout = (AcrossRanks if settings.ranks else Layout)(settings)
         parts = settings, self.layout, self.monitor
         self.iteration: Iteration
         self.target: Target
@@ -75,8 +83,39 @@ class Run:
         else:
             self.target = EnergyTarget(settings, self.findings)
 
+    @contextlib.contextmanager
+    def active(self) -> Iterator[None]:
+        """The context of the backend, and of the one that the run may move to."""
+        with self._contexts:
+            self._contexts.enter_context(self.settings.backend.active())
+            yield
+
+    def moves_for(self, cells: int) -> bool:
+        """Take the GPU, if the run awaits it and a level of so many cells is worth it."""
+        settings, grid = self.settings, self.problem.mesh._grid
+        has_error_bars = not isinstance(self.target, EnergyTarget)
+        if not (settings.awaits_gpu and is_worth_a_gpu(self._method, grid, cells, has_error_bars)):
+            return False
+        backend = select_backend("auto")
+        self.settings = replace(settings, backend=backend, awaits_gpu=False)
+        if backend is settings.backend:  # no GPU works
+            return False
+        self._contexts.enter_context(backend.active())
+        self.monitor.backend = backend
+        summary = self.lineage.settings | {"backend": backend.name}
+        self.lineage = self.lineage._replace(settings=summary)
+        self._choose_parts()
+        return True
+
+    def placed(self, level: Level, state: State) -> tuple[Level, State]:
+        if not self.moves_for(level.space.cell_count):
+            return level, state
+        upload = self.settings.backend.to_device
+        return self.replay(level.marks)[0], {name: upload(v) for name, v in state.items()}
+
     def first_level(self) -> Level:
         grid, rule = self.problem.mesh._grid, self.settings.refinement
+        self.moves_for(len(grid.cells))
         seams = self.problem._form.boundary.seams
         grid = ready_to_match(grid, seams, rule) if seams else grid.ready_for(rule)
         level = Level(self._method, self._method.space(grid, self.settings.backend))
@@ -126,6 +165,7 @@ class Run:
             _method=None if error.spectrum else solved.method,
             _spectrum=error.spectrum,
             _unchecked=error.unchecked,
+            _awaits_gpu=self.settings.awaits_gpu,
         )
         for field in error.solution.fields.values():
             field._relative_error = error.relative_estimate

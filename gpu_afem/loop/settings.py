@@ -13,6 +13,7 @@ import numpy as np
 
 from gpu_afem import estimators
 from gpu_afem.backend import Backend, select_backend
+from gpu_afem.backend.selection import before_the_gpu
 from gpu_afem.distributed.ranks import Ranks, ranks_of
 from gpu_afem.errors import InputError, unknown_name
 from gpu_afem.estimators import Estimator
@@ -37,6 +38,7 @@ from gpu_afem.solvers import Solver
 # These exceed the error by about this power of the degree, which the default λ makes up for.
 _OVERESTIMATES: dict[type, int] = {estimators.Residual: 1, estimators.ZZ: 2}
 _TIED_TO_A_DEGREE = {"element", "estimator", "record"}
+_SURELY_LARGE = 2e6  # unknowns: a run that has to reach so many starts on the GPU
 LINEARISATIONS = ("newton", "kacanov", "zarantonello")
 STOPPINGS = ("error", "update")
 STOPS = ("tol", "rtol", "max_dofs", "max_levels", "max_seconds", "max_memory")
@@ -106,6 +108,7 @@ class Settings:
     linearisation: str | None = None  # of a nonlinear problem
     chooses_degree: bool = False
     proves_goals: bool = True  # where that is possible
+    awaits_gpu: bool = False  # the backend serves only until a level is large
 
     @classmethod
     def of(
@@ -148,12 +151,19 @@ class Settings:
             lam /= 5
         marking_arguments = {"uniform": (), "equidistribution": (theta, given.get("tol"))}
         arguments = marking_arguments.get(str(given.get("marking")), (theta,))
+        solver = _pick("solver", given.get("solver"), SOLVERS, Solver)
+        marker = _pick("marking", given.get("marking"), MARKERS, Callable, *arguments)
+        limits = Limits(*(positive(name, math.inf, name == "max_levels") for name in STOPS[2:]))
+        # A user's plug-in may count on CuPy's arrays, or keep some from level to level.
+        may_wait = all(map(is_built_in, (estimator, solver, marker, *recorded.values())))
+        is_large = max(tol, rtol) < 0 and _SURELY_LARGE <= limits.max_dofs < math.inf
+        first = None if ranks or is_large or not may_wait else before_the_gpu(given.get("backend"))
         settings = cls(
             method=stabilised(method, given.get("stabilisation")),
             estimator=estimator,
             recorded=recorded,
-            solver=_pick("solver", given.get("solver"), SOLVERS, Solver),
-            marker=_pick("marking", given.get("marking"), MARKERS, Callable, *arguments),
+            solver=solver,
+            marker=marker,
             lam=positive("lam", lam),
             default_lam=lam,
             stopping=stopping,
@@ -162,13 +172,14 @@ class Settings:
             ),
             tol=tol,
             rtol=rtol,
-            limits=Limits(*(positive(name, math.inf, name == "max_levels") for name in STOPS[2:])),
-            backend=(ranks.backend if ranks else select_backend)(given.get("backend")),
+            limits=limits,
+            backend=first or (ranks.backend if ranks else select_backend)(given.get("backend")),
             goals=goals,
             ranks=ranks,
             linearisation=linearisation if problem._linearisations else None,
             chooses_degree=chooses_degree,
             proves_goals=bool(guarantee),
+            awaits_gpu=first is not None,
         )
         features.check_combination(run := problem._features | settings._features)
         for other in recorded.values():  # these do not steer, so goals do not limit them

@@ -32,6 +32,13 @@ def view(result: Result, field: str | None = None) -> Any:
     return surface_figure(result, field)
 
 
+def check_viewable(mesh: Mesh) -> None:
+    """Raise InputError if `view` would."""
+    from gpu_afem.plot.interactive import plotly_for
+
+    plotly_for(mesh)
+
+
 def save_figure(result: Result, target: Any, dpi: float, **options: Any) -> None:
     """To a path or a file, with the options of Matplotlib's `savefig`."""
     from matplotlib.figure import Figure

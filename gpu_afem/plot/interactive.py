@@ -11,6 +11,7 @@ from matplotlib.colors import to_hex
 
 from gpu_afem.errors import InputError, unknown_name
 from gpu_afem.loop.result import Result
+from gpu_afem.mesh import Mesh
 from gpu_afem.plot.planes import EYE
 from gpu_afem.plot.quantities import Shown, for_the_surface, quantities
 from gpu_afem.plot.surface import outer_triangles
@@ -19,13 +20,19 @@ from gpu_afem.plot.surface import outer_triangles
 _LIGHTING = {"ambient": 0.65, "diffuse": 0.5, "facenormalsepsilon": 0, "vertexnormalsepsilon": 0}
 
 
-def surface_figure(result: Result, field: str | None) -> Any:
-    if result.mesh.dimension != 3:
+def plotly_for(mesh: Mesh) -> Any:
+    """Plotly's `graph_objects`, if results on this mesh can be viewed."""
+    if mesh.dimension != 3:
         raise InputError("only a 3D result has a surface to turn; use plot()")
     try:
         from plotly import graph_objects
     except ImportError:
         raise InputError('view needs Plotly; install the extra "view", or plotly itself') from None
+    return graph_objects
+
+
+def surface_figure(result: Result, field: str | None) -> Any:
+    graph_objects = plotly_for(result.mesh)
     shown = _named(quantities(result._solution.fields), field)
     cells, weights, places = outer_triangles(result.mesh, halvings=min(result.u.degree - 1, 2))
     values = shown.at(np.repeat(cells, 3), weights.reshape(3 * len(cells), -1))

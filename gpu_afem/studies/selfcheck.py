@@ -117,7 +117,7 @@ def _problems(d: int) -> Iterator[Problem]:
         yield Problem(mesh, **data)
 
 
-def _bulged(mesh: Mesh) -> Mesh:
+def bulged(mesh: Mesh) -> Mesh:
     """With the side x = 1 of the cube [−1, 1]^d bent into a parabola."""
 
     def project(x: np.ndarray) -> np.ndarray:
@@ -129,16 +129,16 @@ def _bulged(mesh: Mesh) -> Mesh:
 def _other_methods(d: int, degree: int) -> Iterator[tuple[Problem, dict[str, Any]]]:
     simplices, boxes = kuhn_cubes(orthants(d)), unit_boxes(orthants(d))
     data: dict[str, Any] = {"source": "1 + x", "flux_source": [1.0] * d, "robin": (1.0, "y")}
-    yield Problem(_bulged(simplices), **data), {"record": "zz"}
+    yield Problem(bulged(simplices), **data), {"record": "zz"}
     if degree == 1:
-        yield Problem(_bulged(boxes), **data), {}
+        yield Problem(bulged(boxes), **data), {}
         yield Problem(simplices, source="x"), {"element": "crouzeix-raviart"}
         yield Problem(simplices, source="x"), {"element": "raviart-thomas"}
         while len(boxes.points) <= RESTART_UP_TO:  # for multigrid levels
             boxes, simplices = boxes.refined(), simplices.refined(refinement="bisec1")
     else:
         yield FlowProblem(simplices, source=["y", *[0] * (d - 1)]), {"lam": 1.0}
-        yield FlowProblem(_bulged(simplices), source=["y", *[0] * (d - 1)]), {"lam": 1.0}
+        yield FlowProblem(bulged(simplices), source=["y", *[0] * (d - 1)]), {"lam": 1.0}
     if (d, degree) == (2, 2):
         section = Mesh(simplices.points + 1, simplices.cells)
         yield FlowProblem(section, axisymmetric=True, density=1.0, source=["y", 0]), {"lam": 1.0}

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import functools
 import time
-from collections.abc import Iterator
-from typing import NamedTuple
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,13 +13,14 @@ from gpu_afem import gallery
 from gpu_afem.backend import Backend
 from gpu_afem.backend.vectors import dot, look_up
 from gpu_afem.loop.adapt import solve
+from gpu_afem.physics.diffusion import Problem
 
 RUNS = (("lshape", 1), ("lshape", 3), ("fichera", 2))
 _SECONDS = 20  # after which a run starts no further level
 
 
 class Timing(NamedTuple):
-    run: str
+    name: str
     unknowns: int
     seconds: float
     host_seconds: float
@@ -52,11 +53,24 @@ def launch_seconds(backend: Backend, repeats: int = 2000) -> float:
 
 
 def timed_runs(backend: Backend, unknowns: int) -> Iterator[Timing]:
-    """The adaptive loop for −Δu = 1, each time after a smaller run that compiles its kernels."""
+    """The adaptive loop for −Δu = 1."""
     for name, degree in RUNS:
-        run_to = functools.partial(solve, getattr(gallery, name)(), degree=degree, backend=backend)
-        run_to(max_dofs=min(unknowns, 20_000))
-        result = run_to(max_dofs=unknowns, max_seconds=_SECONDS)
-        history, run = result.history, f"{name}, p = {degree}"
-        seconds = float(history["seconds"][-1]), float(history["host_seconds"].sum())
-        yield Timing(run, result.dofs, *seconds, str(result.stop_reason))
+        problem, options = getattr(gallery, name)(), {"degree": degree}
+        yield timed_run(f"{name}, p = {degree}", problem, options, backend, unknowns)
+
+
+def timed_run(
+    name: str, problem: Problem, options: dict[str, Any], backend: Backend, unknowns: int,
+    begin: Callable[[], None] = lambda: None,
+) -> Timing:  # fmt: skip
+    """After a smaller run that compiles the kernels. `begin` is called between the two."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of the sample problems, which nobody has asked about
+        solve(problem, backend=backend, max_dofs=min(unknowns, 20_000), **options)
+        begin()
+        start = time.perf_counter()
+        result = solve(problem, backend=backend, max_dofs=unknowns, max_seconds=_SECONDS, **options)
+    is_whole, history = result.stop_reason != "max_seconds", result.history
+    seconds = time.perf_counter() - start if is_whole else float(history["seconds"][-1])
+    on_host = float(history["host_seconds"].sum())
+    return Timing(name, result.dofs, seconds, on_host, str(result.stop_reason))

@@ -213,13 +213,36 @@ def test_doctor_explains_each_missing_backend():
     assert "ok: reproduces" in numpy
 
 
-def test_doctor_times_three_runs(command):
+@pytest.mark.thorough
+def test_doctor_times_each_family_and_writes_a_report(command, tmp_path):
     status, shown = command("doctor", "--backend", "numpy", "--benchmark", "--max-dofs", "2e3")
     rows = [line.split()[4:] for line in shown.splitlines() if ", p = " in line]
     assert (status, len(rows), "GB/s" in shown) == (0, 3, True)
     for unknowns, seconds, on_host, _ in rows:
         assert 2000 <= int(unknowns.replace(",", "")) < 5000
         assert float(on_host) <= float(seconds)
+    written = (tmp_path / "gpu-afem-report.txt").read_text("utf-8")
+    assert shown.partition("wrote")[0].partition("  ok")[2] in written
+    for family, kernel in (("guaranteed goal", "solve_flux_patches"), ("Stokes", "add_forces")):
+        assert kernel in written.split(f"numpy, {family}")[1].split("\n\n")[0]
+
+
+def test_a_case_or_a_flag_chooses_the_files(command, tmp_path):
+    text = f"mesh = '{DATA / 'plate41.msh'}'\nequation.source = 1\nmethod.max_levels = 2\n"
+    (tmp_path / "case.toml").write_text(text + "output.files = ['u.vtu', 'levels.csv']", "utf-8")
+    assert command("run", "case.toml", "--out", "a")[0] == 0
+    assert command("run", "case.toml", "--out", "b", "--file", "checkpoint.npz")[0] == 0
+    found = [{path.name for path in (tmp_path / folder).iterdir()} for folder in "ab"]
+    assert found[0] == {"u.vtu", "levels.csv", "summary.json"}
+    assert found[1] == {"checkpoint.npz", "checkpoint.npz.previous", "summary.json"}
+    for flags, cause in (
+        (("--resume",), "needs checkpoint.npz"),
+        (("--file", "../u.vtu"), "plain names"),
+        (("--file", "u.xyz"), "unknown ending"),
+        (("--file", "u.html"), "only a 3D result"),
+    ):
+        status, shown = command("run", "case.toml", "--out", "c", *flags)
+        assert cause in f"{status}{shown}" and not (tmp_path / "c").exists()
 
 
 @pytest.mark.thorough

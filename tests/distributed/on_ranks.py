@@ -10,6 +10,7 @@ import sys
 import tempfile
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import combinations
 import numpy as np
@@ -18,6 +19,8 @@ from mpi4py import MPI
 from pytest import approx, raises
 
 import gpu_afem as afem
+from cpu_fallback.device import EmulatedGPU
+from gpu_afem.distributed.ranks import ranks_of
 from gpu_afem.goals import Flux, Force, Integral, Point
 from gpu_afem.loop import across_ranks
 from gpu_afem.physics.features import MPI as MPI_FEATURE
@@ -27,7 +30,8 @@ from gpu_afem.solvers.multigrid import convective
 WORLD = MPI.COMM_WORLD
 across_ranks.COARSE_CELLS.update({2: 300, 3: 600})
 worth._LARGEST_FACTOR = 0  # the ranks' steps are compared with those of the serial multigrid
-os.environ["GPU_AFEM_CUDA_AWARE_MPI"] = str(sys.argv[1] == "emulated-direct")
+if sys.argv[1] == "emulated-direct":  # any MPI can read the emulated GPU
+    ranks_of(WORLD).reads_gpus = True
 BACKEND = support.emulated()[1] if sys.argv[1].startswith("emulated") else sys.argv[1]
 
 
@@ -223,6 +227,31 @@ def refusals():
     ):
         with raises(afem.InputError, match=f"{cause}.* not available under MPI"):
             solve(problem, comm=WORLD, **options)
+
+
+def own_gpus():
+    """Each rank opens its own GPU and no other, and none takes the CPU if its GPU is busy."""
+    gpu = EmulatedGPU(devices=WORLD.size)
+    with gpu.installed():
+        busy = mock.patch.object(gpu.cupy.linalg, "inv", side_effect=RuntimeError("busy"))
+        with busy, raises(afem.InputError, match="busy"):
+            ranks_of(WORLD).backend("auto")
+        result = afem.solve(afem.gallery.lshape(), max_levels=2, comm=WORLD, backend="auto")
+    assert result.backend == "cupy" and gpu.contexts == {WORLD.rank}
+
+
+def no_cuda_in_mpi():
+    """The extra's MPI has none, whatever the environment says."""
+    for name in ("MPICH_GPU_SUPPORT_ENABLED", "MV2_USE_CUDA", "GPU_AFEM_CUDA_AWARE_MPI"):
+        os.environ[name] = "1"
+    assert not ranks_of(WORLD).reads_gpus
+
+
+def large_messages():
+    large = np.zeros(2**31 + 9, np.uint8)
+    large[-1] = 7
+    received = ranks_of(WORLD).dealt([large if WORLD.rank else None, None])
+    assert WORLD.rank or (len(received[1]), received[1][-1]) == (len(large), 7)
 
 
 def one_rank_fails():

@@ -57,7 +57,8 @@ def finish(process):
 @pytest.mark.parametrize(
     "ranks, backend_name, jobs",
     [
-        (2, "numpy", "refusals"),
+        (2, "numpy", "refusals no_cuda_in_mpi"),
+        pytest.param(2, "numpy", "own_gpus large_messages", marks=thorough),
         pytest.param(3, "numpy", "few_cells chosen_degree", marks=thorough),
         pytest.param(2, "native", "same_marks scalar other_equations goals", marks=thorough),
         pytest.param(3, "native", "same_marks drifting_load nonlinear", marks=thorough),
@@ -108,6 +109,26 @@ def test_without_mpi4py_the_command_does_not_run_in_copies(tmp_path):
     (tmp_path / "mpi4py.py").write_text("raise ImportError")
     done = python(*LSHAPE, cwd=tmp_path, PMI_SIZE="4", PMI_RANK="0")
     assert done.returncode == 1 and "gpu-afem[mpi]" in done.stderr
+
+
+def test_a_launcher_with_only_the_variables_of_pmix_is_noticed(tmp_path):
+    (tmp_path / "mpi4py.py").write_text("raise ImportError")
+    arguments = "-m", "gpu_afem", "run", "lshape", "--max-levels", "1", "--backend", "numpy"
+    assert python(*arguments, cwd=tmp_path, PMIX_RANK="0").returncode == 0  # it may be alone
+    done = python(*arguments, "--out", "out", cwd=tmp_path, PMIX_RANK="1")
+    assert done.returncode == 1 and "gpu-afem[mpi]" in done.stderr
+    assert not (tmp_path / "out").exists()
+
+
+@thorough
+def test_ranks_that_know_only_their_pmix_number_join(mpiexec):
+    script = (
+        "import os; from mpi4py import MPI; from gpu_afem.distributed import ranks; "
+        "os.environ['PMIX_RANK'] = str(MPI.COMM_WORLD.rank); "
+        "[os.environ.pop(name, None) for name in ranks._SIZES]; "
+        "assert ranks.launched_ranks().size == 2"
+    )
+    finish(mpiexec(2, "-c", script))
 
 
 def test_a_serial_run_does_not_import_mpi():
