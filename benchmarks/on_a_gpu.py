@@ -22,7 +22,7 @@ from gpu_afem.backend import select_backend
 
 ROOT = Path(__file__).parents[1]
 RUNS = ("lshape", 1), ("lshape", 3), ("fichera", 2)
-FINER = {"lug": 50, "module": 25, "cold plate": 1000, "shaft": 10}  # times the race's accuracy
+FINER = {"lug": 50, "module": 10, "cold plate": 100, "shaft": 4}  # times the race's accuracy
 
 
 def meshes(options):

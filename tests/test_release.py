@@ -115,6 +115,8 @@ def test_the_released_manual_runs(unpacked, tmp_path, monkeypatch, commit, name)
     shutil.copy(unpacked / "wall.msh", tmp_path)
     shutil.copytree(unpacked / "examples", "examples")
     assert blocks(unpacked / name)
+    if name == "manual/gpu.md":  # it imports SciPy's solver, and says to change that on a GPU
+        monkeypatch.setenv("GPU_AFEM_BACKEND", "numpy")
     run_page(unpacked / name, only="python" if commit == FIRST else None, same_labels=False)
 
 

@@ -113,6 +113,8 @@ class ndarray(np.lib.mixins.NDArrayOperatorsMixin):
         self[...] = value
 
     def get(self, out: np.ndarray) -> np.ndarray:
+        if out.shape != self.shape or out.dtype != self.dtype:
+            raise ValueError("the host array must have the same shape and type")
         out[...] = download(self)
         return out
 

@@ -60,4 +60,4 @@ class Collective:
 
     def _pinned(self, like: Array) -> np.ndarray:
         memory = self._backend.xp.cuda.alloc_pinned_memory(8 * max(like.size, 1))
-        return np.frombuffer(memory, float, like.size)
+        return np.frombuffer(memory, float, like.size).reshape(like.shape)

@@ -35,6 +35,8 @@ from gpu_afem.mesh.matching import ready_to_match
 from gpu_afem.physics.diffusion import Problem
 from gpu_afem.physics.eigen import EigenProblem
 
+_FILLS_A_POOL = 3e7  # the cells' nodes. The next level would only split the blocks that were freed
+
 
 class Run:
     """A `Plan`."""
@@ -196,6 +198,8 @@ class Run:
         return marks
 
     def refine(self, level: Level, state: State, marks: np.ndarray) -> tuple[Level, State]:
+        if level.space.lists.dofs.size > _FILLS_A_POOL:
+            self.settings.backend.release()
         refinement = self.layout.refinement(level.space, marks, self.lineage.in_parts)
         with self.layout.collective_errors():
             self.monitor.memory.check(len(refinement.fine.cells) * level.space.node_count)

@@ -16,6 +16,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gpu_afem.backend import Array, Backend
+from gpu_afem.backend.host import side_by_side
 from gpu_afem.backend.selection import holder_of
 from gpu_afem.errors import InputError, unknown_name
 from gpu_afem.mesh.grid import Grid
@@ -137,15 +138,21 @@ class Function:
         cells = np.arange(len(grid.cells)) if material is None else grid.cell_group(material)
         cells = self._share.own_of(cells)
         total, is_curved = np.zeros(math.prod(self._shape)), grid.patches[cells] >= 0
+
+        def integrate(batch: np.ndarray, points: np.ndarray, basis: np.ndarray) -> np.ndarray:
+            volumes = np.abs(inverted_maps(grid.jacobians(batch, points))[0])
+            volumes = volumes * self._circumferences(batch, points)
+            weights = np.einsum("cq,qi->ci", volumes, basis) * grid.reference.measure
+            return np.einsum("cki,ci->k", self._local(batch), weights)
+
+        self._local(cells[:0])  # what this keeps is made before the threads ask for it
         for group, extra in ((cells[~is_curved], 2 * (not grid.is_affine)), (cells[is_curved], 3)):
             extra += self._is_revolved
             points, weights = grid.reference.rule(self.degree + extra)
             basis = weights[:, None] * self._element.tables(points)[0]
             basis = basis if extra else basis.sum(axis=0)[None]
-            for _, batch, local in self._batches(group, len(basis)):
-                volumes = np.abs(inverted_maps(grid.jacobians(batch, points))[0])
-                volumes = volumes * self._circumferences(batch, points)
-                total += np.einsum("cki,ci->k", local, volumes @ basis) * grid.reference.measure
+            some = batches(len(group), (self._element.size + 9 * len(basis)) * len(total))
+            total = sum(side_by_side(integrate, [(group[s], points, basis) for s in some]), total)
         total = self._share.sum(total)
         return total.reshape(self._shape) if self._shape else float(total[0])
 

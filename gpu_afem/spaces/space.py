@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import weakref
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple, Self
@@ -55,10 +56,6 @@ class Space(DofMap):
         """Like `_number`, but the table may lie on the backend."""
         with host_work:
             return self._number()
-
-    @cached_property
-    def cell_dofs(self) -> np.ndarray:
-        return self._number()[0]
 
     @cached_property
     def device(self) -> DeviceSpace:
@@ -272,12 +269,10 @@ class LagrangeSpace(Space):
         return table
 
     def _table(self) -> Callable[[], np.ndarray]:
-        grid, element = self.grid, self.element
-        return (
-            super()._table()
-            if "cell_dofs" in vars(self)
-            else lambda: number_nodes(grid, element)[0]
-        )
+        if "cell_dofs" in vars(self):
+            return super()._table()
+        grid, element, space = self.grid, self.element, weakref.ref(self)
+        return lambda: alive.cell_dofs if (alive := space()) else number_nodes(grid, element)[0]
 
     def prolong(self, coarse: Any, refinement: Refinement, u: Array) -> tuple[Prolongation, Array]:
         vertices, element = self.of_vertices(coarse, refinement), self.element

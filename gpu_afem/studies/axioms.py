@@ -72,6 +72,7 @@ def probe(problem: Problem, estimator: str | Estimator = "residual", **options: 
         raise InputError("the axioms are about Galerkin solutions, so probe takes no solver")
     options = {"max_dofs": 10_000, **options, "estimator": estimator}
     settings = Settings.of(options, problem)
+    options["backend"] = settings.backend  # for all levels
     if not isinstance(settings.method, OnSimplices):
         raise InputError("probe needs Lagrange elements on intervals, triangles or tetrahedra")
     rows, coarse, marks = [], None, 0

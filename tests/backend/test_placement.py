@@ -63,6 +63,10 @@ def test_a_large_start_and_a_users_plug_in_take_the_gpu_at_once(gpu, tmp_path):
     assert first(problem, checkpoint=path, resume=True) == "cupy"
 
 
+def test_the_probe_of_the_axioms_keeps_to_one_backend(gpu):
+    assert not afem.probe(afem.gallery.lshape(), max_dofs=1500).flags
+
+
 def test_a_gpu_that_does_not_work_leaves_the_run_on_the_cpu(gpu, monkeypatch):
     monkeypatch.setattr(selection, "_fastest", lambda: selection.select_backend("native"))
     assert afem.solve(afem.gallery.lshape(), degree=2, max_dofs=5000).backend == "native"
