@@ -39,11 +39,12 @@ def specialisations(spaces):
 
         def run(self, kernel, count, *arguments, **constants):
             if count:
-                found.setdefault((kernel, *constants.items()), degree)
+                found.setdefault((kernel, *constants.items()), None)
             super().run(kernel, count, *arguments, **constants)
 
     for dimension, degree in spaces:
-        list(exercise(Recorder(), dimension, degree))
+        for result in exercise(Recorder(), dimension, degree):
+            found |= {key: result._degree for key, own in found.items() if own is None}
     return {
         kernel.source(dict(items)): (kernel.name, {k: int(v) for k, v in items}, degree)
         for (kernel, *items), degree in found.items()

@@ -90,7 +90,8 @@ def strong_residuals(
 def _team(points: int, equations: int, modes: int) -> int:
     """A cell gets a team if its numbers are too many for a thread, but fit in shared memory."""
     numbers = points * (equations + 1) + modes
-    return 32 if 140 < numbers <= SHARED_NUMBERS - 100 * (equations + 1) else 1
+    fits = numbers <= SHARED_NUMBERS - 100 * (equations + 1)
+    return 32 if fits and (modes > 36 or numbers > 140) else 1
 
 
 def pointwise_residuals(system: System, u: Array, data: CellData | None = None) -> Residuals:

@@ -57,11 +57,8 @@ def exercise(backend: Backend, dimension: int, degree: int) -> Iterator[Result]:
     yield solve(problems[-1], degree=degree, backend=backend, max_levels=1, goal=goal)
     if dimension > 1 and degree <= 3:
         for problem, options in _other_methods(dimension, degree):
-            yield (
-                last := solve(
-                    problem, degree=degree, backend=backend, theta=0.2, max_levels=2, **options
-                )
-            )
+            options = {"degree": degree, "theta": 0.2, "max_levels": 2} | options
+            yield (last := solve(problem, backend=backend, **options))
             if isinstance(problem, ElasticityProblem):
                 last.stress.integral()
             if problem.mesh._grid.curvature:
@@ -151,5 +148,9 @@ def _other_methods(d: int, degree: int) -> Iterator[tuple[Problem, dict[str, Any
             "displacement": 0,
         }
         yield ElasticityProblem(simplices, plane="strain" if d == 2 else None, **body), {}
+    if (d, degree) == (2, 2):  # of a degree whose cells, patches and fronts need teams
+        for solver in ("pcg", "auto"):
+            problem = ElasticityProblem(bulged(simplices), plane="strain", **body)
+            yield problem, {"degree": 5, "solver": solver}
     if degree + d < 6:
         yield HdivProblem(simplices, source=["y"] * d), {}

@@ -3,14 +3,17 @@
 import re
 
 import pytest
-from support import emulated, planted
+from support import emulated, planted, product_mesh
 
 import gpu_afem as afem
 from cpu_fallback.device import DeviceFault
 from gpu_afem.backend import vectors
+from gpu_afem.estimators import strong_form
 from gpu_afem.estimators.flux import patches
+from gpu_afem.forms import matrices, pointwise
 from gpu_afem.loop import marking
-from gpu_afem.solvers.multigrid import aggregation, levels
+from gpu_afem.solvers.multigrid import aggregation, blocks, levels
+from gpu_afem.solvers.multigrid import patches as smoother
 
 pytestmark = pytest.mark.usefixtures("compiler")
 
@@ -39,6 +42,32 @@ def test_a_missing_barrier_is_caught(monkeypatch, kernel, after):
     options = {"estimator": "equilibrated" if "flux" in kernel.name else None, "max_levels": 2}
     with pytest.raises(DeviceFault, match=f"{kernel.name} has a race"):
         afem.solve(afem.Problem(mesh, source=1), backend=emulated(scrutiny=True)[1], **options)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize(
+    ("kernel", "after"),
+    [
+        (smoother.factorise_patches, "rows[i] = row"),
+        (smoother.solve_patches, "found[c] * columns[c]"),
+        (blocks.factorise_blocks, "left - from"),
+        (blocks.solve_blocks, "to - from"),
+        (matrices.cell_matrices, "here.pull_back(terms + k * T, weights"),
+        (strong_form.cell_residuals, "slopes[k][a] = "),
+    ],
+    ids=lambda value: getattr(value, "name", ""),
+)
+def test_a_missing_barrier_of_a_high_degree_is_caught(monkeypatch, kernel, after):
+    monkeypatch.setattr(kernel, "text", without_barrier(kernel, after))
+    pointwise.generated.cache_clear()
+    mesh = product_mesh([1, 1, 0.01], [2, 2, 2])
+    problem = afem.Problem(mesh, diffusion="2 + x", source=1)
+    try:
+        with pytest.raises(DeviceFault, match=f"{kernel.name} has a race"):
+            options = {"degree": 3, "max_levels": 1, "solver": "pcg"}
+            afem.solve(problem, backend=emulated(scrutiny=True)[1], **options)
+    finally:
+        pointwise.generated.cache_clear()
 
 
 @pytest.mark.parametrize(
