@@ -31,6 +31,12 @@ KINDS = {
 }
 
 
+def test_doerfler_marks_what_sorting_would_among_many_spans(backend):
+    """Their histograms are merged in two rounds."""
+    squares = np.random.default_rng(0).integers(1, 9999, 140_000) * 0.5
+    assert mark(backend, squares, 0.4321) == by_sorting(squares, 0.4321)
+
+
 @settings(max_examples=30)
 @given(
     st.sampled_from(list(KINDS)),

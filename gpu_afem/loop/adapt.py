@@ -9,6 +9,7 @@ import os
 from collections.abc import Iterable, Iterator
 from typing import Unpack
 
+from gpu_afem.backend import Backend
 from gpu_afem.deadline import TimeLimit, within
 from gpu_afem.distributed.ranks import Ranks, ranks_of
 from gpu_afem.errors import InputError, SolverError, place
@@ -18,7 +19,6 @@ from gpu_afem.loop.geometry import as_posed, on_true_shape, unused_declarations
 from gpu_afem.loop.identity import identify
 from gpu_afem.loop.memory import MemoryLimit
 from gpu_afem.loop.messages import SINGULAR_SOLUTION
-from gpu_afem.loop.monitor import Monitor
 from gpu_afem.loop.result import Result
 from gpu_afem.loop.resume import check_belongs, resumed, with_saved_choices
 from gpu_afem.loop.run import Run
@@ -85,7 +85,7 @@ def adapt(problem: Problem, **options: Unpack[Options]) -> Iterator[Result]:
     with ranks.collective_errors() if ranks else contextlib.nullcontext():
         run, saved = _prepared(problem, options)
     levels = _levels(run, saved)
-    return _released(run.monitor, _guarded(run, _together(ranks, levels) if ranks else levels))
+    return _released(run.backends, _guarded(run, _together(ranks, levels) if ranks else levels))
 
 
 @working("preparing")
@@ -153,13 +153,13 @@ def _together(ranks: Ranks, levels: Iterator[Result]) -> Iterator[Result]:
         yield from levels
 
 
-def _released(monitor: Monitor, levels: Iterator[Result]) -> Iterator[Result]:
+def _released(backends: list[Backend], levels: Iterator[Result]) -> Iterator[Result]:
     """Release the run's device memory however it ends, so that other programs can use it."""
     try:
         yield from levels
     finally:
         del levels  # with the multigrid
-        monitor.backend.release()
+        backends[-1].release()
 
 
 def _task(last: Result | None) -> str:

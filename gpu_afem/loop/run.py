@@ -53,7 +53,7 @@ class Run:
         self.lineage = Lineage(settings.summary(), identity, (), {}, findings=Findings())
         self._units = 1.0  # of the last estimate
         self._method = settings.method  # of the newest level's degree
-        self._contexts = contextlib.ExitStack()
+        self.backends, self._contexts = [settings.backend], contextlib.ExitStack()  # so far
         self._choose_parts()
 
     def _choose_parts(self) -> None:
@@ -103,6 +103,7 @@ class Run:
         if backend is settings.backend:  # no GPU works
             return False
         self._contexts.enter_context(backend.active())
+        self.backends.append(backend)
         self.monitor.backend = backend
         summary = self.lineage.settings | {"backend": backend.name}
         self.lineage = self.lineage._replace(settings=summary)

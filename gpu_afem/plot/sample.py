@@ -23,4 +23,5 @@ def telling_cells(grid: Grid) -> np.ndarray:
         return spread
     least, most = np.quantile(grid.generations[spread], [0.001, 0.999])
     ends = np.flatnonzero((grid.generations < least) | (grid.generations > most))
+    ends = np.append(ends, [grid.generations.argmin(), grid.generations.argmax()])
     return np.union1d(spread, ends)

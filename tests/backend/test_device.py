@@ -121,7 +121,8 @@ def test_the_other_methods_send_only_marks_scalars_and_boundary_dofs_to_the_host
     spent, steps = later - earlier, fine.history["steps"][-1]
     marks, facet_dofs = len(coarse.mesh.cells), 3 * len(fine.mesh._grid.boundary_slots)
     facet_dofs *= 2 if problem is gallery.lshape_stokes else 1  # for u, and for one component
-    assert spent["bytes_to_host"] <= marks + 4 * facet_dofs + 8 * (3 * steps + 60)
+    table = 6 * len(fine.mesh.cells) * (problem is gallery.lshape_stokes)  # of the velocity's dofs
+    assert spent["bytes_to_host"] <= marks + 4 * (facet_dofs + table) + 8 * (3 * steps + 60)
     assert spent["synchronisations"] <= 2 * steps + 40
 
 

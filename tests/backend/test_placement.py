@@ -9,8 +9,6 @@ from gpu_afem.backend import selection
 from gpu_afem.loop import placement
 from gpu_afem.solvers.cholesky import worth
 
-BODY = {"young": 1, "poisson": 0.3, "plane": "stress", "displacement": {"left": 0}}
-
 
 @pytest.fixture
 def gpu(compiler, monkeypatch):
@@ -35,7 +33,7 @@ def slow(*values):
         slow(afem.gallery.lshape_stokes, {"max_dofs": 4000}),
         slow(afem.gallery.step_flow, {"max_dofs": 4000}),
         slow(lambda: afem.Problem(unit_cube(2), diffusion="1 + u^2", source=9), {"max_dofs": 6000}),
-        slow(lambda: afem.EigenProblem(unit_cube(2), count=2, **BODY), {"degree": 2, "rtol": 1e-4}),
+        slow(lambda: afem.EigenProblem(unit_cube(2), count=2), {"degree": 2, "rtol": 1e-5}),
     ],
 )
 def test_a_run_that_moves_has_the_levels_of_one_that_stays(gpu, monkeypatch, problem, options):

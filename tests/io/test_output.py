@@ -4,10 +4,13 @@ import meshio
 import numpy as np
 import pytest
 from matplotlib import pyplot
-from support import DATA, random_mesh, vtk_cells
+from support import DATA, random_mesh, true_shape, vtk_cells
 
 import gpu_afem as afem
-from gpu_afem.io import output
+from gpu_afem.io import output, vtu, vtu_nodes
+from gpu_afem.io.binary_vtu import CELLS, POINT_DATA, POINTS, BinaryVtu
+from gpu_afem.plot import sample
+from gpu_afem.spaces.geometry import batches
 
 
 def solved(d, degree, backend="numpy"):
@@ -44,6 +47,50 @@ def test_the_vtu_numbers_each_cell_by_its_smallest_material(tmp_path):
     assert (
         names == np.where(found.points[found.cells[0].data, 0].mean(axis=1) < 1, "brick", "foam")
     ).all()
+
+
+@pytest.mark.parametrize("is_solid", [False, True])
+def test_a_vtu_in_many_batches_equals_one_in_a_single_batch(tmp_path, monkeypatch, is_solid):
+    data = {"young": 1, "poisson": 0.3, "plane": "stress", "displacement": {"inner": ["y", 0]}}
+    ring = true_shape("ring")
+    problem = afem.ElasticityProblem(ring, **data) if is_solid else afem.Problem(ring, source="x")
+    result = afem.solve(problem, degree=3, max_levels=2)
+    result.write(tmp_path / "whole.vtu")
+    monkeypatch.setattr(vtu_nodes, "_MOST_AT_ONCE", 97)
+    for module in (vtu, vtu_nodes):
+        monkeypatch.setattr(module, "batches", lambda count, width, _: batches(count, width, 70))
+    result.write(tmp_path / "pieces.vtu")
+    whole, pieces = (meshio.read(tmp_path / f"{name}.vtu") for name in ("whole", "pieces"))
+    assert np.array_equal(whole.cells[0].data, pieces.cells[0].data)
+    assert pieces.points == pytest.approx(whole.points, abs=1e-14)
+    for name, values in whole.point_data.items():
+        assert pieces.point_data[name] == pytest.approx(values, abs=1e-12)
+
+
+def test_meshio_reads_arrays_of_any_sizes_under_any_names(tmp_path):
+    names = ['<a b="c">', "x & ü", "Points"]
+    for count in range(1, 40):
+        values = {(POINT_DATA, name): np.arange(count) + k / 2 for k, name in enumerate(names)}
+        values[POINTS, "Points"] = np.ones((count, 3))
+        cells = {"connectivity": np.arange(count), "offsets": np.arange(1, count + 1)}
+        cells = {(CELLS, k): v for k, v in (cells | {"types": np.ones(count, np.uint8)}).items()}
+        with (tmp_path / "a.vtu").open("wb") as file:
+            BinaryVtu(file, count, count, values | cells, []).put(0, values | cells)
+        found = meshio.read(tmp_path / "a.vtu").point_data
+        assert all(np.array_equal(found[name], values[POINT_DATA, name]) for name in names)
+
+
+def test_a_large_result_is_drawn_with_its_whole_range(monkeypatch):
+    """The sample must find the finest cell, and the peak beside it."""
+    monkeypatch.setattr(sample, "_SIZE", 1500)
+    problem = afem.Problem(afem.gallery.lshape().mesh, point_sources=[([-0.5, 0.5], 1)])
+    result = afem.solve(problem, max_dofs=5000)
+    figure = result.plot()
+    sizes, values = (axes.images[0].norm for axes in figure.axes[:2])
+    pyplot.close(figure)
+    assert len(sample.telling_cells(result.mesh._grid)) < len(result.mesh.cells) / 3
+    assert sizes.vmin <= result.mesh.volumes.min() ** 0.5
+    assert values.vmax == pytest.approx(result.u.vertex_values.max(), rel=1e-9)
 
 
 def test_the_vtu_has_the_equilibrated_flux(tmp_path):
