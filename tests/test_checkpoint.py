@@ -8,7 +8,7 @@ import time
 import numpy as np
 import pytest
 import scipy.sparse.linalg
-from support import DATA, fixed_mesh, product_mesh
+from support import DATA, fixed_mesh, product_mesh, round_mesh
 
 import gpu_afem as afem
 from gpu_afem import gallery
@@ -176,3 +176,12 @@ def test_scipy_can_solve_the_exported_system_with_our_multigrid(backend):
     found, failed = scipy.sparse.linalg.cg(matrix, load, M=multigrid, rtol=1e-11, maxiter=40)
     assert not failed
     assert found == pytest.approx(solution, abs=1e-7)
+
+
+def test_a_loaded_run_on_a_true_shape_can_be_written_again_and_resumed(tmp_path):
+    problem = afem.Problem(round_mesh("ring2"), dirichlet={"inner": 1, "outer": 0})
+    options = {"goal": afem.goals.Flux("outer"), "checkpoint": tmp_path / "run.npz", "degree": 2}
+    afem.solve(problem, max_levels=2, **options)
+    afem.load(tmp_path / "run.npz").write(tmp_path / "run.npz")
+    goal = afem.solve(problem, max_levels=3, resume=True, **options).goal
+    assert abs(goal.value - 2 * np.pi / np.log(2)) <= goal.error

@@ -26,6 +26,7 @@ from gpu_afem.loop.checkpoint import Checkpoint, finite, read
 from gpu_afem.loop.plug_ins import ESTIMATORS, MARKERS, SOLVERS
 from gpu_afem.loop.result import Result
 from gpu_afem.loop.settings import LINEARISATIONS, STOPPINGS, Options
+from gpu_afem.loop.snapshot import MOST_GATHERED
 from gpu_afem.mesh.grid import RULES
 from gpu_afem.physics.diffusion import Problem
 from gpu_afem.physics.kinds import ELEMENTS
@@ -34,6 +35,7 @@ from gpu_afem.plot import check_viewable
 
 _SUMMARY, _CHECKPOINT = "summary.json", "checkpoint.npz"
 _FILES = ("history.csv", "solution.vtu", "figure.png", _CHECKPOINT)
+_PICTURES = (".png", ".pdf", ".svg", ".html")
 _FILE_HELP = f"A file to write beside {_SUMMARY}; repeatable. By default: {', '.join(_FILES)}."
 _TARGETS = f"A case.toml; a mesh, for -Δu = 1 with u = 0; or one of: {', '.join(gallery.__all__)}."
 _DEGREES = "auto, with a tolerance for goals or eigenvalues; else 1, or 2 for a flow or elasticity."
@@ -171,16 +173,11 @@ def _case(target: str, reading: dict[str, Any]) -> Case:
 
 
 def _files(chosen: list[str] | None, case: Case, ranks: Ranks | None) -> list[str]:
-    """Besides the summary. Ranks write a VTU file in pieces, and draw no picture."""
+    """Besides the summary. Ranks write a VTU file in pieces."""
     names = [name for name in (_FILES if chosen is None else chosen) if name != _SUMMARY]
-    for name in names:
-        if name.lower().endswith(".html") and not ranks:
-            check_viewable(case.problem.mesh)
-        if chosen and ranks and not name.lower().endswith((".vtu", ".csv", ".json", ".npz")):
-            raise InputError(f"under MPI there is no picture, so no {name}")
-    if not ranks:
-        return names
-    return [re.sub(r"(?i)vtu$", "pvtu", name) for name in names if not name.endswith(".png")]
+    if any(name.lower().endswith(".html") for name in names):
+        check_viewable(case.problem.mesh)
+    return [re.sub(r"(?i)vtu$", "pvtu", name) for name in names] if ranks else names
 
 
 def _prepare_folder(out: Path, files: list[str], force: bool, resume: bool) -> None:
@@ -201,6 +198,9 @@ def _finish(result: Result, case: Case, out: Path | None, report: Report, certif
     """Write the result's files, then report on it, so that a failure there cannot lose them."""
     report.summary(result)
     files = case.files or []
+    if result.u._share.is_own is not None and result.history["cells"][-1] > MOST_GATHERED:
+        files = [name for name in files if not name.lower().endswith(_PICTURES)]
+        report.say("one rank cannot hold this result, so there is no picture")
     for name in files if out else ():
         # The run has kept its checkpoint, but stored the last level before any time ran out.
         if name != _CHECKPOINT or result.stop_reason == "max_seconds":

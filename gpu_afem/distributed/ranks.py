@@ -51,6 +51,10 @@ class Ranks:
     def gathered(self, value: Any) -> list[Any]:
         return self._comm.allgather(value)
 
+    def on_first(self, array: np.ndarray) -> np.ndarray:
+        """On rank 0, the arrays of all ranks end to end. The others get an empty one."""
+        return np.concatenate(self._large.gather(array) or [array[:0]])
+
     def from_first(self, compute: Callable[[], Any]) -> Any:
         """Compute a value on rank 0 and broadcast it. Other processors might round differently."""
         return self._large.bcast(compute() if self.rank == 0 else None)

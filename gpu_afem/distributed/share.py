@@ -17,6 +17,7 @@ from gpu_afem.estimators.flux.drainage import drained_norm, least_diffusion
 from gpu_afem.forms.discrete_system import DiscreteSystem
 from gpu_afem.forms.pullback import on_straight_cells
 from gpu_afem.forms.system import System
+from gpu_afem.mesh.grid import Grid
 from gpu_afem.spaces.geometry import diameters
 from gpu_afem.spaces.share import WHOLE, Share
 from gpu_afem.spaces.space import Space
@@ -50,6 +51,34 @@ class RankShare(Share):
 
     def gathered(self, value: Any) -> list[Any]:
         return self.ranks.gathered(value)
+
+    @cached_property
+    def _order(self) -> np.ndarray:
+        """On rank 0: from the own cells of all ranks, end to end, to the serial order."""
+        return np.argsort(self.ranks.on_first(self.partition.numbered(0)[1]), kind="stable")
+
+    def gathered_rows(self, by_cell: np.ndarray) -> np.ndarray:
+        """On rank 0, a row for each cell of the whole mesh."""
+        return self.ranks.on_first(by_cell[self.is_own])[self._order]
+
+    def gathered_numbers(self, numbers: np.ndarray, width: int) -> np.ndarray:
+        """On rank 0, these cells of all ranks by their global numbers; or these slots in a table of
+        that width."""
+        cells, places = np.divmod(self.own_of(numbers, width), width)
+        own, renumbered = self.partition.numbered(0)
+        found = renumbered[np.searchsorted(own, cells)] * width + places
+        return np.sort(self.ranks.on_first(found)).astype(np.int32)
+
+    def gathered_mesh(self, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
+        """On rank 0, the points and cells of the whole mesh. A vertex is known by the first corner
+        that it is, in the global order, and not by its place, which the sides of a slit share."""
+        (cells, numbers), width = self.partition.numbered(1), grid.cells.shape[1]
+        names = np.full(len(grid.points), np.iinfo(np.int64).max)
+        np.minimum.at(names, grid.cells[cells], numbers[:, None] * width + np.arange(width))
+        used = np.unique(grid.cells[self.is_own])
+        known, first = np.unique(self.ranks.on_first(names[used]), return_index=True)
+        corners = np.searchsorted(known, self.gathered_rows(names[grid.cells]))
+        return self.ranks.on_first(grid.points[used])[first], corners.astype(np.int32)
 
     def settled(self, cells: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Average point values over the ranks that know the solution there. At a point between

@@ -34,13 +34,17 @@ def load(path: str | os.PathLike[str]) -> Result:
 
     The file does not hold the equation. For bounds, fluxes or the matrix, resume the run instead.
     """
-    saved, backend = checkpoint.read(Path(path)), select_backend("numpy")
-    if "u" not in saved.arrays:
+    if "cells" not in (saved := checkpoint.read(Path(path))).arrays:
         raise InputError(
-            f"{path} was written under MPI, and has the run's decisions but not its solution; "
-            "use solve(problem, checkpoint=…, resume=True), on any number of ranks"
+            f"{path} has the decisions of a run under MPI, but not its solution, since the run was "
+            "cut off or is too large; use solve(problem, checkpoint=…, resume=True)"
         )
-    grid = _grid(saved)
+    return opened(saved)
+
+
+def opened(saved: checkpoint.Saved) -> Result:
+    """The result of a checkpoint that has its level."""
+    grid, backend = _grid(saved), select_backend("numpy")
     history, parts = saved.group("history"), saved.group("parts")
     summands = take_summands(parts)
     dofs, estimate, error = (history[column][-1].item() for column in ("dofs", "estimate", "error"))
@@ -51,13 +55,15 @@ def load(path: str | os.PathLike[str]) -> Result:
         field._relative_error = saved.meta.get("relative_estimate")
     names = ("eigenvalues", "eigenvalue_errors") if "eigenvalues" in saved.meta else ()
     spectrum = checkpoint.Spectrum(*(np.array(saved.meta[n]) for n in names)) if names else None
+    initial = {name: saved.group(name) for name in ("shape", "cad") if name in saved.meta["names"]}
     return Result(
         Mesh._of(grid), dofs, saved.meta["energy"], None if math.isnan(error) else error,
-        saved.meta["stop_reason"], saved.arrays["u"], Solution(fields, None),
+        saved.meta["stop_reason"], saved.arrays.get("u", np.empty(0)), Solution(fields, None),
         Estimate(parts, estimate, summands, math.nan if weighted is None else weighted),
         backend, saved.lineage, Record(history.copy, saved.group("iterations").copy),
         saved.meta.get("relative_estimate"), tuple(saved.meta.get("warnings", ())), _goals(saved),
         None, spectrum,
+        _initial=initial,
     )  # fmt: skip
 
 

@@ -21,9 +21,11 @@ import numpy as np
 from gpu_afem.distributed.share import RankShare
 from gpu_afem.errors import InputError, unknown_name
 from gpu_afem.io.binary_vtu import index_text
+from gpu_afem.io.loading import opened
 from gpu_afem.io.vtu import write_vtu
 from gpu_afem.loop.checkpoint import finite, save
 from gpu_afem.loop.result import Result
+from gpu_afem.loop.snapshot import snapshot
 from gpu_afem.plot import save_figure, view
 from gpu_afem.version import __version__
 
@@ -34,7 +36,7 @@ def _writers() -> dict[str, Callable[[Result, Path], object]]:
         ".vtu": write_vtu,
         ".csv": _write_history,
         ".json": write_summary,
-        ".npz": save,
+        ".npz": lambda stored, draft: save(snapshot(stored), draft),
         ".html": lambda shown, draft: view(shown).write_html(draft),
         ".pdf": figure,
         ".svg": figure,
@@ -66,7 +68,7 @@ def write(result: Result, path: str | os.PathLike[str]) -> None:
 
 def _write_across_ranks(result: Result, target: Path, share: RankShare) -> None:
     """Each rank writes its piece of a .pvtu, and the index comes last. Rank 0 writes the rest."""
-    ending, writer = target.suffix.lower(), {".csv": _write_history, ".npz": save}
+    ending, text, saved = target.suffix.lower(), None, None
     if ending == ".pvtu":
         piece = target.with_name(f"{target.stem}-{share.rank}.vtu")
         if "flux" in result._estimate.parts:
@@ -78,17 +80,21 @@ def _write_across_ranks(result: Result, target: Path, share: RankShare) -> None:
         text = index_text(sample, [name for name in pieces if name])
     elif ending == ".json":
         text = summary_text(result)
-    elif ending not in writer:
-        raise InputError(
-            f"cannot write {target}: under MPI the endings are .pvtu, .csv, .json, .npz"
-        )
+    elif ending not in _writers():
+        raise InputError(f"cannot write {target}: {unknown_name('ending', ending, _writers())}")
+    elif ending != ".csv":
+        saved = snapshot(result)
+        if ending != ".npz" and "cells" not in saved.arrays:
+            raise InputError(f"cannot write {target}: one rank cannot hold this result; use .pvtu")
     with share.ranks.collective_errors():
         if share.rank == 0:
             with replacing(target) as draft:
-                if ending in writer:
-                    writer[ending](result, draft)
-                else:
+                if text is not None:
                     draft.write_text(text, encoding="utf-8")
+                elif saved and ending == ".npz":
+                    save(saved, draft)
+                else:
+                    _writers()[ending](opened(saved) if saved else result, draft)
 
 
 @contextlib.contextmanager

@@ -13,7 +13,7 @@ import os
 import warnings
 import zipfile
 import zlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -25,11 +25,9 @@ from gpu_afem.estimators.error_bar import Trail
 from gpu_afem.goals.outcome import Outcomes
 from gpu_afem.mesh.curvature import Curvature
 from gpu_afem.mesh.grid import Grid
-from gpu_afem.spaces.function import Coefficients
-from gpu_afem.version import __version__
 
 _LEVEL = "points", "cells", "generations", "u"
-_ARRAYS = {1: (*_LEVEL, "nodes"), 2: _LEVEL, 3: _LEVEL, 4: ()}  # by format
+_ARRAYS = {1: (*_LEVEL, "nodes"), 2: _LEVEL, 3: _LEVEL, 4: (), 5: _LEVEL[:3]}  # by format
 
 
 @dataclass
@@ -151,96 +149,13 @@ def finite(number: float | None) -> float | None:
     return number if number is not None and math.isfinite(number) else None
 
 
-def save(result: Any, path: Path) -> None:
-    """Write one file, and wait until it is on the disk. Under MPI it has no mesh or solution."""
-    grid, lineage, estimate = result.mesh._grid, result._lineage, result._estimate
-    own: dict[str, Any] = {
-        "format": 4,
-        **({"order": grid.curvature.order} if grid.curvature else {}),
-    }
-    arrays: dict[str, Any] = {}
-    groups: dict[str, Mapping[str, np.ndarray]] = {}
-    if result.u._share.is_own is None:
-        own, arrays, groups = _level(result)
-    groups |= _geometry(grid, has_level=bool(arrays))
-    groups |= {
-        "history": result.history,
-        "iterations": result.iterations,
-        "identity": lineage.identity(),
-        "marks": {str(level): marks for level, marks in enumerate(lineage.marks)},
-    }
-    own |= result._spectrum.summary() if result._spectrum else {}
-    if result._goals:
-        own["goals"] = [outcome._summary() for outcome in result._goals.known]
-    meta = {
-        **own, "version": __version__, "settings": lineage.settings, "state": lineage.state,
-        "degree": result._degree, "energy": result.energy, "stop_reason": result.stop_reason,
-        "weighted_estimate": finite(estimate.weighted), "warnings": result.warnings,
-        "relative_estimate": finite(result.relative_estimate),
-        "algebraic_error": finite(lineage.algebraic_error),
-        "findings": lineage.findings and vars(lineage.findings),
-        "mended": bool(grid.curvature and grid.curvature.unmended) or "shape" in groups,
-        "by_length": getattr(grid, "by_length", False), "in_parts": lineage.in_parts,
-        "names": {prefix: list(group) for prefix, group in groups.items()},
-    }  # fmt: skip
-    arrays |= {f"{p}/{k}": a for p, group in groups.items() for k, a in enumerate(group.values())}
+def save(saved: Saved, path: Path) -> None:
+    """Write one file, and wait until it is on the disk."""
+    meta = np.frombuffer(json.dumps(saved.meta).encode(), np.uint8)
     with path.open("wb") as file:
-        np.savez(file, meta=np.frombuffer(json.dumps(meta).encode(), np.uint8), **arrays)
+        np.savez(file, meta=meta, **saved.arrays)  # type: ignore[arg-type]
         file.flush()
         os.fsync(file.fileno())
-
-
-def _level(result: Any) -> tuple[dict[str, Any], dict[str, Any], dict[str, Any]]:
-    """The entries of `meta`, the arrays and the groups that hold the mesh and the solution."""
-    grid, estimate, to_host = result.mesh._grid, result._estimate, result._backend.to_host
-    is_combined = all(estimate.summands[0] is not part for part in estimate.parts.values())
-    parts = {**estimate.parts, **({"total": estimate.summands[0]} if is_combined else {})}
-    groups: dict[str, Mapping[str, np.ndarray]] = {
-        "parts": {name: to_host(part) for name, part in parts.items()},
-        "boundaries": {name: grid.facet_group(name) for name in grid.roots.facet_groups},
-        "materials": {name: grid.cell_group(name) for name in grid.roots.cell_groups},
-    }
-    arrays: dict[str, Any] = {"points": grid.points, "cells": grid.cells}
-    arrays |= {"generations": grid.generations, "u": to_host(result._iterate)}
-    fields, vector = result._solution.fields, result.u._local
-    if isinstance(vector, Coefficients) and vector.components > 1:
-        size = len(vector.on_device)
-        arrays["u"] = transposed_field(arrays["u"], size, size // vector.components)
-    if result._solution.is_nodal:
-        own: dict[str, Any] = {"format": 1}
-        arrays["nodes"] = vector.cell_dofs[:, grid.dimension + 1 :]
-    else:
-        own = {"format": 2, "degrees": [field.degree for field in fields.values()]}
-        own["shapes"] = [field._shape for field in fields.values()]
-        groups["fields"] = {name: field._modes() for name, field in fields.items()}
-    if result.u._is_revolved:
-        own["axisymmetric"] = True
-    if goals := result._goals:
-        own["steering"] = goals.state
-        groups["adjoints"] = {str(k): to_host(z) for k, z in enumerate(goals.adjoints)}
-    if grid.tree:
-        groups["tree"] = grid.tree
-    if grid.curvature:
-        own |= {"format": 3, "order": grid.curvature.order}
-    return own, arrays, groups
-
-
-def _geometry(grid: Grid, has_level: bool) -> dict[str, Mapping[str, np.ndarray]]:
-    """The groups that hold the geometry map, and what a resumed run must not make anew."""
-    groups: dict[str, Any] = {}
-    curvature, errors = grid.curvature, grid.roots.shape_errors
-    if curvature and (has_level or errors is not None):
-        groups["curvature"] = {"patches": grid.patches} if has_level else {}
-        groups["curvature"] |= {
-            "corners": curvature.corners,
-            "coefficients": curvature.coefficients,
-        }
-    if errors is not None:
-        groups["shape"] = {"errors": errors, "starts": grid.root_starts}
-        groups["shape"] |= {"patches": curvature.of_root} if curvature else {}
-    if grid.roots.initial and grid.roots.initial.cad:
-        groups["cad"] = grid.roots.initial.cad
-    return groups
 
 
 def read(path: Path) -> Saved:
@@ -301,11 +216,11 @@ class Checkpoint:
                 warnings.warn(f"{error}; going on from the level before", stacklevel=2)
         return None
 
-    def write(self, result: Any) -> None:
+    def write(self, saved: Saved) -> None:
         """At every moment, one of the two files holds a whole level."""
         try:
             self.path.parent.mkdir(parents=True, exist_ok=True)
-            save(result, self._draft)
+            save(saved, self._draft)
             if self._is_sound and self.path.exists():
                 self.path.replace(self._previous)
             self._draft.replace(self.path)

@@ -66,6 +66,7 @@ class Result:
     _spectrum: Spectrum | None = None
     _unchecked: float = 1.0  # as in `Error`
     _awaits_gpu: bool = False  # the level was too small for one
+    _initial: Any = None  # of a loaded result: its file's groups on the run's initial mesh
 
     @cached_property
     def history(self) -> dict[str, np.ndarray]:

@@ -28,6 +28,7 @@ from gpu_afem.loop.placement import is_worth_a_gpu
 from gpu_afem.loop.plug_ins import prepared
 from gpu_afem.loop.result import Result
 from gpu_afem.loop.settings import Settings
+from gpu_afem.loop.snapshot import snapshot
 from gpu_afem.loop.targets.eigenvalues import EigenvalueTarget
 from gpu_afem.loop.targets.energy import EnergyTarget
 from gpu_afem.loop.targets.goals import GoalTarget
@@ -174,9 +175,10 @@ class Run:
             field._relative_error = error.relative_estimate
         if solved.saved is None:
             self._add_to_history(solved, error, result)
+            saved = snapshot(result, gathers=bool(reason)) if self._checkpoint else None
             with self.layout.collective_errors():
-                if self._checkpoint and monitor.speaks:
-                    self._checkpoint.write(result)
+                if self._checkpoint and saved and monitor.speaks:
+                    self._checkpoint.write(saved)
         return result
 
     def _add_to_history(self, solved: Solved, error: Error, result: Result) -> None:

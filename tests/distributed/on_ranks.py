@@ -77,6 +77,36 @@ def same_marks():
             assert np.array_equal(np.unique(centres, axis=0), np.unique(wanted, axis=0))
 
 
+def stored():
+    """The checkpoint of a finished run opens, draws and resumes. The slit keeps its two sides."""
+    ring = afem.Problem(support.round_mesh("ring2"), dirichlet={"inner": 1, "outer": 0})
+    for problem, points, options in (
+        (afem.gallery.slit_elasticity(), [[0.5, 1e-6], [0.5, -1e-6]], {}),
+        (afem.gallery.fichera(), [[-0.5, 0.1, 0.2]], {"degree": 2}),
+        (ring, [[0, 1.01], [1.99, 0]], {"degree": 2, "goal": Flux("outer")}),
+    ):
+        options |= {"checkpoint": (path := shared_folder() / "run.npz"), "max_dofs": 6e3}
+        result = solve(problem, comm=WORLD, **options)
+        assert not result.u._share.partition.families.is_whole
+        loaded, whole = afem.load(path), result.history["cells"][-1]
+        assert loaded.u(points) == approx(result.u(points), rel=1e-9, abs=1e-13)
+        assert loaded.u.integral() == approx(result.u.integral(), abs=1e-12)
+        assert (len(loaded.mesh.cells), loaded.estimate) == (whole, result.estimate)
+        assert np.linalg.norm(loaded.indicators) == approx(result.estimate)
+        outline = (m._grid.areas(m._grid.boundary_slots).sum() for m in (loaded.mesh, problem.mesh))
+        assert next(outline) == approx(next(outline))
+        for name in problem.mesh.boundaries:
+            areas = (m._grid.areas(m._grid.facet_group(name)) for m in (loaded.mesh, problem.mesh))
+            assert next(areas).sum() == approx(next(areas).sum())
+        with raises(afem.InputError, match="cut off"):
+            afem.load(f"{path}.previous")
+        result.write(path.with_suffix(".png"))
+        assert path.with_suffix(".png").read_bytes()[1:4] == b"PNG"
+        if WORLD.rank == 0:
+            loaded.write(path)
+            assert solve(problem, resume=True, **options).dofs == result.dofs
+
+
 def few_cells():
     """With more than two ranks, some own no cell."""
     problem = afem.Problem(afem.Mesh(*support.SQUARE), source="1 + x")

@@ -59,6 +59,7 @@ def finish(process):
     [
         (2, "numpy", "refusals no_cuda_in_mpi"),
         pytest.param(2, "numpy", "own_gpus large_messages", marks=thorough),
+        pytest.param(3, "native", "stored", marks=thorough),
         pytest.param(3, "numpy", "few_cells chosen_degree", marks=thorough),
         pytest.param(2, "native", "same_marks scalar other_equations goals", marks=thorough),
         pytest.param(3, "native", "same_marks drifting_load nonlinear", marks=thorough),
@@ -101,6 +102,8 @@ def test_the_command_speaks_once_and_writes_pieces_that_vtk_joins(mpiexec, tmp_p
     pieces = [meshio.read(tmp_path / f"out/solution-{k}.vtu") for k in range(2)]
     indicators = np.concatenate([piece.cell_data["indicator"][0] for piece in pieces])
     assert np.linalg.norm(indicators) == pytest.approx(summary["estimate"])
+    assert (tmp_path / "out/figure.png").exists()
+    assert afem.load(tmp_path / "out/checkpoint.npz").goal.value == summary["goals"][0]["value"]
     status, _, errors = ended(mpiexec(2, *arguments))
     assert status == 1 and errors.count("error") == 1 and "--force" in errors
 
