@@ -35,7 +35,7 @@ _LOOPS = {
 }
 LANES = 4  # as in lanes.cuh
 THREADS_PER_BLOCK = 128  # and of a team, unless its launch says otherwise
-SHARED_NUMBERS = 6144  # the 48 kB of shared memory that any GPU gives a team
+_PRIVATE_NUMBERS, _SHARED_NUMBERS = 160, 6000  # any GPU gives a team 48 kB
 
 KERNELS: list[Kernel] = []
 """Every kernel defined so far, so that checks cover new ones without being told."""
@@ -171,6 +171,12 @@ def heavy_kernel(grain: int) -> Callable[[Callable[..., None]], Kernel]:
 def team_for(steps: float, most: int = 256) -> int:
     """The size of a team that shares so many steps at a time: a power of two, from a warp up."""
     return min(max(1 << (int(steps) - 1).bit_length(), 32), most)
+
+
+def team_to_hold(numbers: int) -> int:
+    """The team for an item with so many numbers of its own: a warp, if they are too many for one
+    thread's registers but fit in shared memory."""
+    return 32 if _PRIVATE_NUMBERS < numbers <= _SHARED_NUMBERS else 1
 
 
 def _parameter(declaration: str) -> Parameter:

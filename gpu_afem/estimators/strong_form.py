@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpu_afem.backend import Array, Backend, heavy_kernel
-from gpu_afem.backend.kernel import SHARED_NUMBERS
+from gpu_afem.backend.kernel import team_to_hold
 from gpu_afem.forms.cell_data import CellData
 from gpu_afem.forms.discrete_system import DiscreteSystem
 from gpu_afem.forms.form import Terms, terms_of
@@ -88,10 +88,9 @@ def strong_residuals(
 
 
 def _team(points: int, equations: int, modes: int) -> int:
-    """A cell gets a team if its numbers are too many for a thread, but fit in shared memory."""
+    """Few modes stay in a thread's registers. A team also holds the fluxes of 32 points."""
     numbers = points * (equations + 1) + modes
-    fits = numbers <= SHARED_NUMBERS - 100 * (equations + 1)
-    return 32 if fits and (modes > 36 or numbers > 140) else 1
+    return team_to_hold(numbers + 100 * (equations + 1)) if modes > 36 or numbers > 140 else 1
 
 
 def pointwise_residuals(system: System, u: Array, data: CellData | None = None) -> Residuals:

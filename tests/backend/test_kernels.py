@@ -1,6 +1,5 @@
 """Checks that hold for every kernel, present and future, through the runs of `selfcheck`."""
 
-import itertools
 import re
 import subprocess
 
@@ -136,8 +135,7 @@ def test_nvrtc_compiles_every_specialisation_without_spills_up_to_degree_2(nvrtc
     assert {usage.kernel for usage in found} >= {"apply_cells", "solve_patches"}
     assert [usage for usage in found if usage.degree <= 2 and usage.spilled] == []
     deep = {(usage.kernel, usage.degree) for usage in found if usage.frame > 2048}
-    known = set(itertools.product(("flux_loads", "flux_errors", "patch_oscillations"), (3, 4)))
-    assert {own for own in deep if own[1] <= 4} <= known
+    assert {own for own in deep if own[1] <= 4} <= {("patch_oscillations", 4)}
 
 
 def test_nvrtc_refuses_what_only_the_host_would_take(nvrtc):

@@ -1,6 +1,7 @@
 // The work on cells before and after the patch problems. equilibration.py explains the names.
 
 #include "backend/lanes.cuh"
+#include "backend/teams.cuh"
 #include "estimators/diffusion_terms.cuh"
 
 // Of the metric's trace, added to it so that the patch problems of the thinnest cells stay regular.
@@ -35,14 +36,16 @@ template <int D> DEVICE double product(const double (&m)[D][D], const double* v,
 
 template <int D, int N, int Q, int U, int M, int DIFFUSION, int SIZE, int CONVECTION, int REACTION,
           int SOURCE, int FLUX>
-KERNEL flux_loads(Index cell, In<double> points, In<int> cells, In<int> dofs, In<double> weights,
+KERNEL flux_loads(Team team, In<double> points, In<int> cells, In<int> dofs, In<double> weights,
                   In<double> values, In<double> derivatives, In<double> diffusion, In<double> convection,
                   In<double> reaction, In<double> source, In<double> flux_source, In<double> u,
                   In<double> fields, In<double> modes, In<double> masses, Out<double> metrics,
                   Out<double> loads) {
   constexpr int K = D * (D + 1) / 2, T = U + M - 1;
+  const Index cell = team.item;
   const CellMap<D> map = simplex<D>(points, cells, cell);
-  double local[N], mean[SIZE] = {}, metric[D][D], weighted[Q][D], divergence[D + 1][M] = {};
+  SHARED double weighted[Q][D], data[Q][D + 1], divergence[D + 1][M];
+  double local[N], mean[SIZE] = {}, metric[D][D], factors[K];
   for (int i = 0; i < N; ++i) local[i] = u[dofs[cell * N + i]];
   for (int q = 0; q < (DIFFUSION == BY_POINT ? Q : 1); ++q)
     UNROLL for (int k = 0; k < SIZE; ++k)
@@ -57,22 +60,23 @@ KERNEL flux_loads(Index cell, In<double> points, In<int> cells, In<int> dofs, In
   }
   UNROLL for (int a = 0; a < D; ++a) metric[a][a] += ROUNDER * trace;
 
-  NO_UNROLL for (int q = 0; q < Q; ++q) {
+  team.each_large(Q, [&](int q) INLINE {
     double pulled[D];
     const double rest = flux_and_rest<D, N, Q, DIFFUSION, SIZE, CONVECTION, REACTION, SOURCE, FLUX>(
         map, cell, q, values, derivatives, diffusion, convection, reaction, source, flux_source, local, pulled);
     const double weight = map.volume * weights[q];
     double first = 0;
     UNROLL for (int a = 0; a < D; ++a) weighted[q][a] = weight * inner<D>(metric[a], pulled), first -= pulled[a];
-    UNROLL_IF(U <= 12) for (int z = 0; z <= D; ++z) {
-      const double data = weight * (values[q * N + z] * rest - (z ? pulled[z - 1] : first));
-      for (int m = 0; m < M; ++m) divergence[z][m] += data * modes[q * M + m];
-    }
-  }
+    UNROLL for (int z = 0; z <= D; ++z) data[q][z] = weight * (values[q * N + z] * rest - (z ? pulled[z - 1] : first));
+  });
+  team.each(D + 1, M, [&](int z, int m) { divergence[z][m] = 0; });
+  team.sync();
+  NO_UNROLL for (int q = 0; q < Q; ++q) team.each(D + 1, M, [&](int z, int m) { divergence[z][m] += data[q][z] * modes[q * M + m]; });
+  team.sync();
 
-  double *factors = metrics + cell * K, *out = loads + cell * (D + 1) * (U + 1);
-  for (int a = 0, k = 0; a < D; ++a) for (int b = a; b < D; ++b) factors[k++] = metric[a][b];
-  NO_UNROLL for (int chunk = 0; chunk < CHUNKS<U>; ++chunk) {
+  double* out = loads + cell * (D + 1) * (U + 1);
+  UNROLL for (int a = 0; a < D; ++a) UNROLL for (int b = a; b < D; ++b) factors[a * D - a * (a + 1) / 2 + b] = metric[a][b];
+  team.each_large(CHUNKS<U>, [&](int chunk) INLINE {
     Wide load[D + 1] = {};
     NO_UNROLL for (int q = 0; q < Q; ++q) {
       Wide tested = {};
@@ -87,13 +91,15 @@ KERNEL flux_loads(Index cell, In<double> points, In<int> cells, In<int> dofs, In
     UNROLL for (int z = 0; z <= D; ++z)
       UNROLL for (int lane = 0; lane < WIDTH; ++lane)
         if (chunk * WIDTH + lane < U) out[z * (U + 1) + chunk * WIDTH + lane] = LANE_OF(load[z], lane);
-  }
+  });
+  if (team.rank()) return;
+  UNROLL for (int k = 0; k < K; ++k) metrics[cell * K + k] = factors[k];
   UNROLL for (int z = 0; z <= D; ++z) out[z * (U + 1) + U] = divergence[z][0];
 }
 
 template <int D, int N, int Q, int U, int M, int F, int KEEP, int GAPS, int DIFFUSION, int SIZE,
           int CONVECTION, int REACTION, int SOURCE, int FLUX>
-KERNEL flux_errors(Index cell, In<double> points, In<int> cells, In<int> dofs, In<double> weights,
+KERNEL flux_errors(Team team, In<double> points, In<int> cells, In<int> dofs, In<double> weights,
                    In<double> values, In<double> derivatives, In<double> diffusion,
                    In<double> convection, In<double> reaction, In<double> source,
                    In<double> flux_source, In<double> u, In<double> fields, In<double> modes,
@@ -101,22 +107,31 @@ KERNEL flux_errors(Index cell, In<double> points, In<int> cells, In<int> dofs, I
                    Out<double> errors, Out<double> oscillations, Out<double> kept, Out<double> gaps,
                    Out<double> products) {
   constexpr int T = U + M - 1;
+  const Index cell = team.item;
   const CellMap<D> map = simplex<D>(points, cells, cell);
-  double local[N], sigma[CHUNKS<T> * WIDTH] = {}, rest[Q], pulled[Q][D], divergence[M] = {};
+  // Each point's terms of the four sums below take the place of its data.
+  SHARED union { struct { double rest, pulled[D]; } data; double terms[4]; } at[Q];
+  SHARED double sigma[CHUNKS<T> * WIDTH], divergence[M];
+  double local[N];
   for (int i = 0; i < N; ++i) local[i] = u[dofs[cell * N + i]];
-  NO_UNROLL for (int q = 0; q < Q; ++q) {
-    rest[q] = map.volume * flux_and_rest<D, N, Q, DIFFUSION, SIZE, CONVECTION, REACTION, SOURCE, FLUX>(
-        map, cell, q, values, derivatives, diffusion, convection, reaction, source, flux_source, local, pulled[q]);
-    for (int m = 0; m < M; ++m) divergence[m] += weights[q] * rest[q] * modes[q * M + m];
-  }
-  NO_UNROLL for (int z = 0; z <= D; ++z)
-    for (int i = 0; i < U; ++i) sigma[i] += pieces[(cell * (D + 1) + z) * (U + 1) + i];
-  for (int m = 1; m < M; ++m) sigma[U + m - 1] = divergence[m];
+  team.each_large(Q, [&](int q) INLINE {
+    at[q].data.rest = map.volume * flux_and_rest<D, N, Q, DIFFUSION, SIZE, CONVECTION, REACTION, SOURCE, FLUX>(
+        map, cell, q, values, derivatives, diffusion, convection, reaction, source, flux_source, local, at[q].data.pulled);
+  });
+  team.each(M, [&](int m) { divergence[m] = 0; });
+  team.each(CHUNKS<T> * WIDTH, [&](int i) { sigma[i] = 0; });
+  team.sync();
+  NO_UNROLL for (int q = 0; q < Q; ++q) team.each(M, [&](int m) { divergence[m] += weights[q] * at[q].data.rest * modes[q * M + m]; });
+  NO_UNROLL for (int z = 0; z <= D; ++z) team.each(U, [&](int i) { sigma[i] += pieces[(cell * (D + 1) + z) * (U + 1) + i]; });
+  team.each(M, [&](int m) { if (m) sigma[U + m - 1] = divergence[m]; });
+  team.sync();
 
-  double error = 0, cross = 0, missed = 0, softness = 0, edge[D][D], inverse[D][D];
+  double edge[D][D], inverse[D][D];
   edges<D>(points, cells, cell, edge);
-  NO_UNROLL for (int q = 0; q < Q; ++q) {
-    if (q == 0 || DIFFUSION == BY_POINT) {
+  if (DIFFUSION != BY_POINT) resistance<D, SIZE>(sample<DIFFUSION, Q, SIZE>(diffusion, cell, 0), inverse);
+  team.each_large(Q, [&](int q) INLINE {
+    double softness = 0, cross = 0;
+    if (DIFFUSION == BY_POINT) {
       resistance<D, SIZE>(sample<DIFFUSION, Q, SIZE>(diffusion, cell, q), inverse);
       UNROLL for (int x = 0; x < D; ++x) {  // a row sum of |A⁻¹| bounds its eigenvalues
         double sum = 0;
@@ -125,19 +140,27 @@ KERNEL flux_errors(Index cell, In<double> points, In<int> cells, In<int> dofs, I
       }
     }
     double along_edges[D], gap[D] = {};  // gap: |T| (σ + s)
-    UNROLL for (int a = 0; a < D; ++a) along_edges[a] = map.volume * pulled[q][a];
+    UNROLL for (int a = 0; a < D; ++a) along_edges[a] = map.volume * at[q].data.pulled[a];
     Wide sums[D] = {};
     for (int chunk = 0; chunk < CHUNKS<T>; ++chunk)
       UNROLL for (int a = 0; a < D; ++a) sums[a] += chunk_of(sigma, chunk) * chunk_of(fields + (q * D + a) * T, chunk);
     UNROLL for (int k = 0; k < D * WIDTH; ++k) along_edges[k / WIDTH] += LANE_OF(sums[k / WIDTH], k % WIDTH);
     UNROLL for (int a = 0; a < D; ++a) UNROLL for (int x = 0; x < D; ++x) gap[x] += along_edges[a] * edge[a][x];
-    error += weights[q] * product<D>(inverse, gap, gap);
     UNROLL for (int x = 0; x < (GAPS ? D : 0); ++x) {
       if (GAPS == 1) gaps[(cell * Q + q) * D + x] = weights[q] * inner<D>(inverse[x], gap) / map.volume;
       else cross += gaps[(cell * Q + q) * D + x] * gap[x];
     }
-    const double beyond = rest[q] - inner<M>(divergence, modes + q * M);
-    missed += weights[q] * beyond * beyond;
+    const double beyond = at[q].data.rest - inner<M>(divergence, modes + q * M);
+    at[q].terms[0] = weights[q] * product<D>(inverse, gap, gap), at[q].terms[1] = cross;
+    at[q].terms[2] = weights[q] * beyond * beyond, at[q].terms[3] = softness;
+  });
+  team.sync();
+  if (KEEP) team.each(T, [&](int i) { kept[cell * (T + 1) + i] = sigma[i]; });
+  if (team.rank()) return;
+  double error = 0, cross = 0, missed = 0, softness = 0;
+  NO_UNROLL for (int q = 0; q < Q; ++q) {
+    error += at[q].terms[0], cross += at[q].terms[1], missed += at[q].terms[2];
+    softness = at[q].terms[3] > softness ? at[q].terms[3] : softness;
   }
 
   constexpr double PI = 3.141592653589793;
@@ -156,8 +179,8 @@ KERNEL flux_errors(Index cell, In<double> points, In<int> cells, In<int> dofs, I
     }
   oscillations[cell] = square / map.volume * data * data / (PI * PI);
   if (KEEP) {
-    for (int i = 0; i < (D + 1) * F; ++i) divergence[0] -= outflows[i % F] * sigma[i];
-    for (int i = 0; i < T; ++i) kept[cell * (T + 1) + i] = sigma[i];
-    kept[cell * (T + 1) + T] = divergence[0];
+    double left = divergence[0];
+    for (int i = 0; i < (D + 1) * F; ++i) left -= outflows[i % F] * sigma[i];
+    kept[cell * (T + 1) + T] = left;
   }
 }

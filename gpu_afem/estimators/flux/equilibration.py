@@ -21,7 +21,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_afem.backend import Array, Backend, heavy_kernel
-from gpu_afem.backend.kernel import LANES
+from gpu_afem.backend.kernel import LANES, team_to_hold
 from gpu_afem.estimators.boundary_terms import wanted_flux
 from gpu_afem.estimators.diffusion_terms import (
     flux_and_rest,
@@ -109,6 +109,8 @@ class Equilibration:
         # For each cell and corner: first the patch problem's load, then its solution.
         pieces = self._system.scratch(count * (d + 1), element.unknowns + 1)
         metrics = xp.empty((count, len(masses)))
+        numbers = (2 * d + 1) * constants["Q"] + (d + 1) * element.modes + element.unknowns
+        constants = constants | {"TEAM": team_to_hold(numbers)}
         backend.run(flux_loads, count, *iterate, masses, metrics, pieces, **constants)
         by_cell = pieces.reshape(count, -1)
         for sheet in self._sheets:
