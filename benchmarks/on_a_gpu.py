@@ -51,8 +51,10 @@ def _part(options, name, finer=1):
 
 
 def _timed(problem, settings, backend, repeat):
-    """The fastest run, since the first may compile."""
+    """The fastest run, since the first may compile. A large one follows a small one instead."""
     times = []
+    if "max_dofs" in settings:
+        afem.solve(problem, backend=backend, **settings | {"max_dofs": 1e5})
     for _ in range(repeat):
         start = time.perf_counter()
         result = afem.solve(problem, backend=backend, **settings)
