@@ -39,7 +39,7 @@ class CupyBackend:
 
     name = "cupy"
     chunk = 1 << 24
-    speed = 10.0  # an H100 has about 40
+    speed = 10.0  # modest, for the sake of cards that are slow in float64
     instances: ClassVar[weakref.WeakSet[CupyBackend]] = weakref.WeakSet()
 
     def __init__(self, device: int | None = None) -> None:
@@ -79,7 +79,7 @@ class CupyBackend:
         for place, cast in casts:
             typed[place] = cast(typed[place])
         blocks, threads = kernel.shape(count, constants)
-        if kernel.scope == "Team" and blocks == count:
+        if kernel.scope == "Team" and kernel.has_barriers(constants):
             threads = min(threads, self._properties["maxThreadsPerBlock"])
         launch((min(blocks, most),), (threads,), tuple(typed))
 

@@ -35,7 +35,8 @@ _LOOPS = {
 }
 LANES = 4  # as in lanes.cuh
 THREADS_PER_BLOCK = 128  # and of a team, unless its launch says otherwise
-_PRIVATE_NUMBERS, _SHARED_NUMBERS = 160, 6000  # any GPU gives a team 48 kB
+SHARED_NUMBERS = 6000  # any GPU gives a team 48 kB
+_PRIVATE_NUMBERS = 160
 
 KERNELS: list[Kernel] = []
 """Every kernel defined so far, so that checks cover new ones without being told."""
@@ -176,7 +177,7 @@ def team_for(steps: float, most: int = 256) -> int:
 def team_to_hold(numbers: int) -> int:
     """The team for an item with so many numbers of its own: a warp, if they are too many for one
     thread's registers but fit in shared memory."""
-    return 32 if _PRIVATE_NUMBERS < numbers <= _SHARED_NUMBERS else 1
+    return 32 if _PRIVATE_NUMBERS < numbers <= SHARED_NUMBERS else 1
 
 
 def _parameter(declaration: str) -> Parameter:

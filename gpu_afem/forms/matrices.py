@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import functools
 import itertools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -18,7 +19,7 @@ import numpy as np
 
 from gpu_afem.backend import Array, Backend, heavy_kernel, kernel
 from gpu_afem.backend.host import host_work
-from gpu_afem.backend.kernel import LANES, team_for
+from gpu_afem.backend.kernel import LANES, SHARED_NUMBERS, team_for
 from gpu_afem.forms.cell_data import CellData
 from gpu_afem.forms.expression import GRADIENT, VALUE, Symbol
 from gpu_afem.forms.facet_terms import add_to_cells
@@ -103,9 +104,11 @@ class ElementMatrices:
 
     @property
     def team(self) -> int:
-        """The threads for a product with one matrix. A thread of its own serves a small one."""
-        size = self.reference.shape[1] * self.factors.shape[2]
-        return team_for(size) if size > 30 else 1
+        """The threads for a product with one matrix. A small one needs no team, and the modes of a
+        very large one do not fit in a team's memory."""
+        size = self.reference.shape[1] * (components := self.factors.shape[2])
+        modes = math.prod(self.modes.by_mode.shape[1:3]) * components if self.modes else 0
+        return team_for(size) if 30 < size <= SHARED_NUMBERS - modes else 1
 
     def leading(self, backend: Backend, size: int, cells: Array = None) -> ElementMatrices:
         """The matrices of the first basis functions alone, on these cells or on all."""

@@ -6,12 +6,14 @@ import subprocess
 import numpy as np
 import pytest
 import registers
-from support import ROOT, emulated, python
+from support import ROOT, emulated, python, unit_cube
 
+import gpu_afem as afem
 from cpu_fallback import NumpyBackend
 from cpu_fallback.compiler import Compiler
 from gpu_afem.backend.checking import CheckedBackend, KernelMismatch, _deviation
 from gpu_afem.backend.kernel import KERNELS
+from gpu_afem.physics.method import _HIGHEST_DEGREE
 from gpu_afem.studies import selfcheck
 
 SPACES = [
@@ -136,6 +138,22 @@ def test_nvrtc_compiles_every_specialisation_without_spills_up_to_degree_2(nvrtc
     assert [usage for usage in found if usage.degree <= 2 and usage.spilled] == []
     deep = {(usage.kernel, usage.degree) for usage in found if usage.frame > 2048}
     assert {own for own in deep if own[1] <= 4} <= {("patch_oscillations", 4)}
+
+
+@pytest.mark.thorough
+def test_the_teams_of_the_highest_degree_fit_in_shared_memory(nvrtc):
+    sources = set()
+
+    class Recorder(NumpyBackend):
+        def run(self, kernel, count, *arguments, **constants):
+            if kernel.scope == "Team":
+                sources.add(kernel.source(constants))
+            super().run(kernel, count, *arguments, **constants)
+
+    body = {"young": 1, "poisson": 0.3, "body_force": [0, 0, 1], "displacement": {"left": 0}}
+    problem = afem.ElasticityProblem(unit_cube(3, 1, boxes=True), **body)
+    afem.solve(problem, degree=_HIGHEST_DEGREE[3], max_levels=1, backend=Recorder())
+    assert len([registers.compile_for(source, 80) for source in sources]) > 3
 
 
 def test_nvrtc_refuses_what_only_the_host_would_take(nvrtc):

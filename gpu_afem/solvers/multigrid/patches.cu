@@ -71,9 +71,13 @@ KERNEL factorise_patches(Team team, In<int> starts, In<Index> offsets, In<int> n
   NO_UNROLL for (int lane = own.lane; lane < own.lane + WIDTH; ++lane) {
     const int centre = centres[bundle * LANES + lane], begin = star_starts[centre], end = star_starts[centre + 1];
     for (int s = begin; s < (ALONE ? end : begin + most_cells); ++s) {
-      const int slot = stars[s < end ? s : begin];
+      const unsigned slot = stars[ALONE || s < end ? s : begin];
       const Index cell = slot / N;
-      if (s + 1 < end) ElementMatrix<N, M, K, STORED>::prefetch(stars[s + 1] / N, N, factors, places, stored);
+      if (s + 1 < end) {
+        const Index next = unsigned(stars[s + 1]) / N;
+        PREFETCH(dofs + next * N), PREFETCH(dofs + next * N + N - 1);
+        ElementMatrix<N, M, K, STORED>::prefetch(next, N, factors, places, stored);
+      }
       const int* nodes = star_nodes + slot % N * S;
       const ElementMatrix<N, M, K, STORED> matrix(cell, factors, reference, places, stored);
       own.each(S * M, [&](int i) INLINE {
