@@ -20,7 +20,7 @@ from gpu_afem.io import read_case, read_mesh
 from gpu_afem.io.cad import store
 from gpu_afem.io.case import Case, output_folder
 from gpu_afem.io.goal_tables import FLAG_HELP, goal_from_flag
-from gpu_afem.io.output import check_folder, checked_names, replacing, summary_text
+from gpu_afem.io.output import check_folder, checked_names, piece_of, replacing, summary_text
 from gpu_afem.loop.adapt import adapt, check_options, with_a_stop
 from gpu_afem.loop.checkpoint import Checkpoint, finite, read
 from gpu_afem.loop.plug_ins import ESTIMATORS, MARKERS, SOLVERS
@@ -97,8 +97,8 @@ def run(
                 raise InputError("extremes is not available under MPI")
             if (out := out or case.folder) is None and resume:
                 raise InputError("--resume needs the --out of the run to go on with")
-            if file and out is None:
-                raise InputError("--file needs a folder; give one with --out")
+            if (file or case.files) and out is None:
+                raise InputError("the files need a folder; give one with --out")
             case = replace(case, files=_files(checked_names(file) or case.files, case, ranks))
             if resume and _CHECKPOINT not in (case.files or ()):
                 raise InputError(f"--resume needs {_CHECKPOINT} among the files")
@@ -106,7 +106,7 @@ def run(
             if out is not None and _CHECKPOINT in (case.files or ()):
                 options["checkpoint"] = out / _CHECKPOINT
             if out is not None and report.speaks:
-                _prepare_folder(out, case.files or [], force, resume)
+                _prepare_folder(out, case.files or [], ranks.size if ranks else 1, force, resume)
         levels = adapt(case.problem, **options)
         report.say(f"{target}: {repr(case.problem.mesh)[7:-1]}")
         where = f", on each of {ranks.size} ranks" if ranks else ""
@@ -173,24 +173,25 @@ def _case(target: str, reading: dict[str, Any]) -> Case:
 
 
 def _files(chosen: list[str] | None, case: Case, ranks: Ranks | None) -> list[str]:
-    """Besides the summary. Ranks write a VTU file in pieces."""
+    """Besides the summary. Ranks write a VTU file in pieces, and one process as a whole."""
     names = [name for name in (_FILES if chosen is None else chosen) if name != _SUMMARY]
     if any(name.lower().endswith(".html") for name in names):
         check_viewable(case.problem.mesh)
-    return [re.sub(r"(?i)vtu$", "pvtu", name) for name in names] if ranks else names
+    names = [re.sub(r"(?i)\.p?vtu$", ".pvtu" if ranks else ".vtu", name) for name in names]
+    return list(dict.fromkeys(names))
 
 
-def _prepare_folder(out: Path, files: list[str], force: bool, resume: bool) -> None:
-    """Check the folder, and remove a checkpoint that is not wanted."""
-    checkpoint = Checkpoint(out / _CHECKPOINT)
-    file_names = [*files, _SUMMARY, *(path.name for path in checkpoint.files)]
-    check_folder(
-        out,
-        list(dict.fromkeys(file_names)),
-        force or (resume and bool(checkpoint.files)),
-        "--resume, --force",
-    )
-    for path in checkpoint.files if not resume else ():
+def _prepare_folder(out: Path, files: list[str], ranks: int, force: bool, resume: bool) -> None:
+    """Check the folder, and remove a checkpoint that this run is to replace."""
+    stored = Checkpoint(out / _CHECKPOINT).files if _CHECKPOINT in files else []
+    indexes = [Path(name) for name in files if name.endswith(".pvtu")]
+    pieces = [piece_of(index, rank).name for index in indexes for rank in range(ranks)]
+    names = dict.fromkeys([*files, *pieces, _SUMMARY, *(path.name for path in stored)])
+    flags = "--resume, --force" if stored else "--force"
+    if resume and not stored:
+        flags = "--force, since there is no checkpoint to resume"
+    check_folder(out, list(names), force or (resume and bool(stored)), flags)
+    for path in stored if not resume else ():
         path.unlink()
 
 

@@ -48,8 +48,10 @@ def checked_names(names: list[Any] | None) -> list[str] | None:
     """Of the files that a run is asked to write in its folder."""
     for name in names or ():
         if not isinstance(name, str) or not re.fullmatch(r"[^\0-\x1f/\\:]{1,200}", name):
-            raise InputError(f"files must list plain names such as solution.vtu, not {name!r:.60}")
-        if (ending := Path(name).suffix.lower()) not in _writers():
+            raise InputError(
+                f"files must list short plain names such as solution.vtu, not {name!r:.60}"
+            )
+        if (ending := Path(name).suffix.lower()) not in (*_writers(), ".pvtu"):
             raise InputError(f"files: {name} has an {unknown_name('ending', ending, _writers())}")
     return names and list(dict.fromkeys(names))
 
@@ -66,11 +68,16 @@ def write(result: Result, path: str | os.PathLike[str]) -> None:
     return None
 
 
+def piece_of(index: Path, rank: int) -> Path:
+    """A rank's part of a .pvtu file."""
+    return index.with_name(f"{index.stem}-{rank}.vtu")
+
+
 def _write_across_ranks(result: Result, target: Path, share: RankShare) -> None:
     """Each rank writes its piece of a .pvtu, and the index comes last. Rank 0 writes the rest."""
     ending, text, saved = target.suffix.lower(), None, None
     if ending == ".pvtu":
-        piece = target.with_name(f"{target.stem}-{share.rank}.vtu")
+        piece = piece_of(target, share.rank)
         if "flux" in result._estimate.parts:
             _ = result.flux  # computing it is collective, so every rank does so first
         place = replacing(piece) if share.is_own.any() else contextlib.nullcontext(piece)
@@ -114,6 +121,8 @@ def check_folder(out: Path, names: Sequence[str], force: bool, flags: str = "--f
     existing = next(folder for folder in (out, *out.parents) if folder.exists())
     if not existing.is_dir() or not os.access(existing, os.W_OK):
         raise InputError(f"cannot write to {out}: {existing} is not a writable folder")
+    if folders := [name for name in names if (out / name).is_dir()]:
+        raise InputError(f"cannot write {out / folders[0]}: it is a folder")
     if not force and (taken := [name for name in names if (out / name).exists()]):
         raise InputError(f"{out} already has {', '.join(taken)}; use {flags}, or another place")
 

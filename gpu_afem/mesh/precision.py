@@ -7,5 +7,5 @@ SHORTEST_RELATIVE = 2.0**-42  # to its coordinates: ten bits are left to place t
 
 
 class PrecisionLimit(ArithmeticError):
-    def __init__(self) -> None:
-        super().__init__("cells have reached the resolution of float64")
+    def __init__(self, message: str = "cells have reached the resolution of float64") -> None:
+        super().__init__(message)  # a pickle, as between ranks, passes the message

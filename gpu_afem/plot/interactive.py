@@ -23,7 +23,7 @@ _LIGHTING = {"ambient": 0.65, "diffuse": 0.5, "facenormalsepsilon": 0, "vertexno
 def plotly_for(mesh: Mesh) -> Any:
     """Plotly's `graph_objects`, if results on this mesh can be viewed."""
     if mesh.dimension != 3:
-        raise InputError("only a 3D result has a surface to turn; use plot()")
+        raise InputError("only a 3D result has a surface to turn; draw the figure, as with plot()")
     try:
         from plotly import graph_objects
     except ImportError:

@@ -29,6 +29,7 @@ class Shown:
     colours: str = "viridis"
     may_be_singular: bool = False
     stream: Function | None = None  # a vector field whose streamlines go on top
+    field: Function | None = None  # the one whose value or length this is
 
     def at(self, cells: np.ndarray, weights: np.ndarray) -> np.ndarray:
         return self.quantity(lambda field: field._values(cells, weights))
@@ -36,7 +37,7 @@ class Shown:
     def scale(self, seen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Increasing values from the least to the greatest on the whole mesh, and their places
         among the colours. A singular peak gets only the end of those."""
-        least, greatest = peaks(self.grid, self.quantity, telling_cells(self.grid))
+        least, greatest = peaks(self.grid, self.quantity, telling_cells(self.grid, self.field))
         low, high = min(least.value, seen.min()), max(greatest.value, seen.max())
         if high - low <= 1e-12 * max(abs(low), abs(high), 1e-280):
             low, high = low + np.array([-1e-3, 1e-3]) * (abs(low) or 1.0)
@@ -54,10 +55,12 @@ def quantities(fields: Mapping[str, Function]) -> list[Shown]:
 
     def plain(title: str, label: str, field: Function, stream: Function | None = None) -> Shown:
         if not field.is_vector:
-            return Shown(title, label, grid, lambda sample: sample(field), stream=stream)
+            return Shown(
+                title, label, grid, lambda sample: sample(field), stream=stream, field=field
+            )
         return Shown(
             title, f"|{label}|", grid, lambda sample: np.linalg.norm(sample(field), axis=-1),
-            may_be_singular="stress" not in fields, stream=stream,
+            may_be_singular="stress" not in fields, stream=stream, field=field,
         )  # fmt: skip
 
     if names := [name for name in fields if name.startswith(UNKNOWN)]:

@@ -235,6 +235,11 @@ def test_a_case_or_a_flag_chooses_the_files(command, tmp_path):
     found = [{path.name for path in (tmp_path / folder).iterdir()} for folder in "ab"]
     assert found[0] == {"u.vtu", "levels.csv", "summary.json"}
     assert found[1] == {"checkpoint.npz", "checkpoint.npz.previous", "summary.json"}
+    assert command("run", "case.toml", "--out", "b", "--file", "u.pvtu", "--force")[0] == 0
+    assert {path.name for path in (tmp_path / "b").iterdir()} == found[1] | {"u.vtu"}
+    refused = command("run", "case.toml", "--out", "a", "--file", "checkpoint.npz", "--resume")
+    assert "no checkpoint to resume" in str(refused)
+    assert "need a folder" in str(command("run", "case.toml"))
     for flags, cause in (
         (("--resume",), "needs checkpoint.npz"),
         (("--file", "../u.vtu"), "plain names"),

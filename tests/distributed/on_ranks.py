@@ -259,6 +259,13 @@ def refusals():
             solve(problem, comm=WORLD, **options)
 
 
+def float64_limit():
+    mesh = afem.gallery.lshape().mesh
+    problem = afem.Problem(afem.Mesh(mesh.points + 1e10, mesh.cells), source=1)
+    with warnings.catch_warnings(action="ignore"):
+        assert solve(problem, max_dofs=2e4, comm=WORLD).stop_reason == "float64_limit"
+
+
 def own_gpus():
     """Each rank opens its own GPU and no other, and none takes the CPU if its GPU is busy."""
     gpu = EmulatedGPU(devices=WORLD.size)

@@ -58,7 +58,7 @@ def finish(process):
     "ranks, backend_name, jobs",
     [
         (2, "numpy", "refusals no_cuda_in_mpi"),
-        pytest.param(2, "numpy", "own_gpus large_messages", marks=thorough),
+        pytest.param(2, "numpy", "float64_limit own_gpus large_messages", marks=thorough),
         pytest.param(3, "native", "stored", marks=thorough),
         pytest.param(3, "numpy", "few_cells chosen_degree", marks=thorough),
         pytest.param(2, "native", "same_marks scalar other_equations goals", marks=thorough),
@@ -106,6 +106,7 @@ def test_the_command_speaks_once_and_writes_pieces_that_vtk_joins(mpiexec, tmp_p
     assert afem.load(tmp_path / "out/checkpoint.npz").goal.value == summary["goals"][0]["value"]
     status, _, errors = ended(mpiexec(2, *arguments))
     assert status == 1 and errors.count("error") == 1 and "--force" in errors
+    assert "solution-1.vtu" in errors
 
 
 def test_without_mpi4py_the_command_does_not_run_in_copies(tmp_path):

@@ -4,7 +4,7 @@ import meshio
 import numpy as np
 import pytest
 from matplotlib import pyplot
-from support import DATA, random_mesh, true_shape, vtk_cells
+from support import DATA, random_mesh, true_shape, unit_cube, vtk_cells
 
 import gpu_afem as afem
 from gpu_afem.io import output, vtu, vtu_nodes
@@ -91,6 +91,16 @@ def test_a_large_result_is_drawn_with_its_whole_range(monkeypatch):
     assert len(sample.telling_cells(result.mesh._grid)) < len(result.mesh.cells) / 3
     assert sizes.vmin <= result.mesh.volumes.min() ** 0.5
     assert values.vmax == pytest.approx(result.u.vertex_values.max(), rel=1e-9)
+
+
+def test_the_sample_finds_a_narrow_peak_on_a_uniform_mesh(monkeypatch):
+    monkeypatch.setattr(sample, "_SIZE", 20)
+    sources = [([0.25, 0.5], 1), ([0.75, 0.5], -2)]
+    result = afem.solve(afem.Problem(unit_cube(2, 64), point_sources=sources), max_levels=1)
+    figure, values = result.plot(), result.u.vertex_values
+    norm = figure.axes[1].images[0].norm
+    pyplot.close(figure)
+    assert [norm.vmin, norm.vmax] == pytest.approx([values.min(), values.max()], rel=1e-9)
 
 
 def test_the_vtu_has_the_equilibrated_flux(tmp_path):
