@@ -41,13 +41,9 @@ def meshes(options):
 
 def _part(options, name, finer=1):
     data, kind, wanted, rtol = json.loads((options.parts / f"{name}.json").read_text("utf-8"))
-    mesh, settings = afem.read_mesh(options.parts / f"{name}.vol"), {"rtol": rtol / finer}
-    if kind == "Modes":
-        return afem.EigenProblem(mesh, count=wanted[0], **data), settings
-    problem = (afem.ElasticityProblem if "young" in data else afem.Problem)(mesh, **data)
-    if kind == "Mean":
-        return problem, settings | {"goal": afem.goals.Integral(*wanted, mean=True)}
-    return problem, settings | {"goal": afem.goals.Point(*wanted, of="stress")}
+    mesh = afem.read_mesh(options.parts / f"{name}.vol")
+    problem, goal = real_meshes.race_problem(mesh, data, kind, wanted)
+    return problem, {"goal": goal, "rtol": rtol / finer}
 
 
 def _timed(problem, settings, backend, repeat):

@@ -15,7 +15,8 @@ from typing import Any
 import ngsolve as ng
 import numpy as np
 from netgen.occ import OCCGeometry
-from parts import PARTS, Mean, Modes, Part, Stress
+from parts import PARTS, Modes, Part, Stress
+from real_meshes import race_problem
 from scipy.sparse.linalg import LinearOperator, eigs
 
 import gpu_afem as afem
@@ -32,13 +33,8 @@ def problem_of(part: Part) -> tuple[afem.Problem, Any]:
     """Our problem on the part's mesh, and its goal or None."""
     with tempfile.TemporaryDirectory() as folder:
         save_mesh(part, path := Path(folder) / "part.vol")
-        mesh, wanted = afem.read_mesh(path), part.wanted
-    if isinstance(wanted, Modes):
-        return afem.EigenProblem(mesh, count=wanted.count, **part.data), None
-    problem = (afem.ElasticityProblem if "young" in part.data else afem.Problem)(mesh, **part.data)
-    if isinstance(wanted, Mean):
-        return problem, afem.goals.Integral(*wanted, mean=True)
-    return problem, afem.goals.Point(*wanted, of="stress")
+        mesh = afem.read_mesh(path)
+    return race_problem(mesh, part.data, type(part.wanted).__name__, part.wanted)
 
 
 def ours(name: str, backend: str) -> dict[str, Any]:

@@ -20,6 +20,19 @@ def _read(content, **options):
         return afem.read_mesh(path, **options)
 
 
+def race_problem(mesh, data, kind, wanted):
+    """The problem of a part of the race, and its goal or None. `kind` names the class of `wanted`.
+
+    This needs no Netgen, which a machine with a GPU may lack.
+    """
+    if kind == "Modes":
+        return afem.EigenProblem(mesh, count=wanted[0], **data), None
+    problem = (afem.ElasticityProblem if "young" in data else afem.Problem)(mesh, **data)
+    if kind == "Mean":
+        return problem, afem.goals.Integral(*wanted, mean=True)
+    return problem, afem.goals.Point(*wanted, of="stress")
+
+
 def fichera():
     problem = afem.Problem(afem.read_mesh(DATA / "fichera_gmsh.msh"), source=1)
     problem._true_error = from_energy(0.3979688, 1e-7)

@@ -131,7 +131,9 @@ class Ranks:
             answer = bool(ctypes.CDLL(self._mpi.__file__).MPIX_Query_cuda_support())
         except (AttributeError, OSError):
             answer = None
-        return answer is not False and setting in ("1", "true", "yes", *[""] * bool(answer))
+        if not setting:
+            return bool(answer)
+        return answer is not False and setting in ("1", "true", "yes")
 
 
 def ranks_of(comm: Any) -> Ranks | None:

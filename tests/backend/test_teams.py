@@ -18,10 +18,17 @@ from gpu_afem.solvers.multigrid import patches as smoother
 pytestmark = pytest.mark.usefixtures("compiler")
 
 
-def without_barrier(kernel, after):
-    """Its text without the first barrier that follows these words."""
+def assert_race_without_barrier(monkeypatch, kernel, after, problem, **options):
+    """Solve without the kernel's first barrier that follows the words `after`."""
     start = kernel.text.index(after)
-    return kernel.text[:start] + re.sub(r"\w+\.sync\(\)", "", kernel.text[start:], count=1)
+    text = kernel.text[:start] + re.sub(r"\w+\.sync\(\)", "", kernel.text[start:], count=1)
+    monkeypatch.setattr(kernel, "text", text)
+    pointwise.generated.cache_clear()
+    try:
+        with pytest.raises(DeviceFault, match=f"{kernel.name} has a race"):
+            afem.solve(problem, backend=emulated(scrutiny=True)[1], **options)
+    finally:
+        pointwise.generated.cache_clear()
 
 
 @pytest.mark.parametrize(
@@ -37,11 +44,9 @@ def without_barrier(kernel, after):
     ids=lambda value: getattr(value, "name", ""),
 )
 def test_a_missing_barrier_is_caught(monkeypatch, kernel, after):
-    monkeypatch.setattr(kernel, "text", without_barrier(kernel, after))
     mesh = afem.gallery.lshape().mesh.refined().refined().refined().refined()
     options = {"estimator": "equilibrated" if "flux" in kernel.name else None, "max_levels": 2}
-    with pytest.raises(DeviceFault, match=f"{kernel.name} has a race"):
-        afem.solve(afem.Problem(mesh, source=1), backend=emulated(scrutiny=True)[1], **options)
+    assert_race_without_barrier(monkeypatch, kernel, after, afem.Problem(mesh, source=1), **options)
 
 
 @pytest.mark.thorough
@@ -58,16 +63,10 @@ def test_a_missing_barrier_is_caught(monkeypatch, kernel, after):
     ids=lambda value: getattr(value, "name", ""),
 )
 def test_a_missing_barrier_of_a_high_degree_is_caught(monkeypatch, kernel, after):
-    monkeypatch.setattr(kernel, "text", without_barrier(kernel, after))
-    pointwise.generated.cache_clear()
     mesh = product_mesh([1, 1, 0.01], [2, 2, 2])
     problem = afem.Problem(mesh, diffusion="2 + x", source=1)
-    try:
-        with pytest.raises(DeviceFault, match=f"{kernel.name} has a race"):
-            options = {"degree": 3, "max_levels": 1, "solver": "pcg"}
-            afem.solve(problem, backend=emulated(scrutiny=True)[1], **options)
-    finally:
-        pointwise.generated.cache_clear()
+    options = {"degree": 3, "max_levels": 1, "solver": "pcg"}
+    assert_race_without_barrier(monkeypatch, kernel, after, problem, **options)
 
 
 @pytest.mark.parametrize(
