@@ -1,12 +1,13 @@
 """Which rank refines what.
 
-All ranks have one coarse mesh. The descendants of a coarse cell are its *family*, and each family
-has an owner. A rank *keeps* its own families and two layers of others around them, refined just as
-their owners have them. The rest of its mesh is only as fine as conformity asks. So each rank has
-an ordinary mesh of the whole domain, and needs no boundary conditions of its own.
+When the cells are dealt out, each gets an owner, and its later descendants are its *family*. A rank
+*keeps* its own families and two layers of others around them, refined just as their owners have
+them. The rest of its mesh is only as fine as conformity and the *base mesh* ask, which all ranks
+have. So each rank has an ordinary mesh of the whole domain, and needs no boundary conditions of its
+own. This is the full domain partition of Mitchell (Electron. Trans. Numer. Anal. 6, 1997).
 
-A family's cells are consecutive and in the same order on every rank, and in a serial run. That
-order names a cell in messages, and gives it a *global number*.
+The kept cells are in the same order on every rank, and in a serial run. That order names a cell in
+messages, and gives it a *global number*.
 """
 
 from __future__ import annotations
@@ -19,11 +20,9 @@ from typing import Any
 import numpy as np
 
 from gpu_afem.backend.host import host_work
-from gpu_afem.distributed.planes import owners_of
+from gpu_afem.backend.vectors import ranges
 from gpu_afem.distributed.ranks import Ranks
-from gpu_afem.forms.conditioning import Metric
-from gpu_afem.mesh.compiled import compiled
-from gpu_afem.mesh.grid import LONGEST_EDGE, Grid, Refinement
+from gpu_afem.mesh.grid import Grid, Refinement, single_cut
 from gpu_afem.mesh.simplex.descent import chained
 
 LAYERS = 2  # the first serves the operator and the estimators, and the second the smoothers
@@ -31,114 +30,136 @@ LAYERS = 2  # the first serves the operator and the estimators, and the second t
 
 @dataclass(frozen=True)
 class Families:
-    """The assignment of the coarse cells to the ranks."""
+    """The cells of a rank's mesh when they were dealt out."""
 
     ranks: Ranks
-    owners: np.ndarray  # (coarse cells,) int32
-    layers: np.ndarray  # (coarse cells,): 0 if this rank owns it, above `LAYERS` if not kept
-    is_whole: bool  # every rank keeps every family, and so there are no lists
+    layers: np.ndarray  # (families,) int8: 0 if this rank owns it, above `LAYERS` if not kept
+    base_starts: np.ndarray  # (base cells + 1,): the first family in each
+    runs: np.ndarray  # (2, runs): where own families with consecutive global numbers begin and end
+    run_numbers: np.ndarray  # (runs,): the global number of each first one
     sent: dict[int, np.ndarray]  # by other rank: the families of this rank that it keeps
     received: dict[int, np.ndarray]  # by other rank: its families that are kept here
+    is_whole: bool = False  # every rank has the whole mesh
 
     @classmethod
-    @host_work
-    def dealt(
-        cls, ranks: Ranks, grid: Grid, corners: np.ndarray, metric: Metric | None,
-        weights: np.ndarray, is_whole: bool,
-    ) -> Families:  # fmt: skip
-        """Split the coarse cells into parts of equal weight, one for each rank. `corners` are the
-        cells' vertices, with one number for both sides of a contact."""
-        if is_whole:
-            owners = (np.arange(len(weights)) * ranks.size // len(weights)).astype(np.int32)
-            return cls(ranks, owners, 1 * (owners != ranks.rank), True, {}, {})
-        owners = ranks.from_first(lambda: owners_of(grid, metric, weights, ranks.size, LAYERS))
-        layers = np.where(owners == ranks.rank, 0, LAYERS + 1)
-        for layer in range(1, LAYERS + 1):
-            is_reached = np.zeros(len(grid.points), bool)
-            is_reached[corners[layers < layer]] = True
-            layers[is_reached[corners].any(axis=1) & (layers > layer)] = layer
-        ghosts = np.flatnonzero((layers > 0) & (layers <= LAYERS))
-        wanted = [ghosts[owners[ghosts] == rank] for rank in range(ranks.size)]
-        lists = (
-            {k: a for k, a in enumerate(by_rank) if len(a)}
-            for by_rank in (ranks.dealt(wanted), wanted)
-        )
-        return cls(ranks, owners, layers, False, *lists)
+    def of_whole(cls, ranks: Ranks, count: int) -> Families:
+        """Each rank owns a range of the cells."""
+        ends = np.arange(ranks.size + 1) * count // ranks.size
+        received = {k: np.arange(ends[k], ends[k + 1]) for k in range(ranks.size)}
+        own, layers = received.pop(ranks.rank), np.ones(count, np.int8)
+        layers[own], run = 0, ends[ranks.rank : ranks.rank + 2, None]
+        sent = dict.fromkeys(received, own)
+        return cls(ranks, layers, np.arange(count + 1), run, run[0], sent, received, True)
+
+    @cached_property
+    def outside(self) -> np.ndarray:
+        """The families that this rank does not keep."""
+        return np.flatnonzero(self.layers > LAYERS)
 
 
 @dataclass(frozen=True)
 class Partition:
-    """The families on this rank's mesh of one level."""
+    """The families on this rank's mesh of one level. All ranks must ask together for what depends
+    on the others: the loads, and global numbers."""
 
     families: Families
-    starts: np.ndarray  # (coarse cells + 1,): the first cell of each
-
-    @cached_property
-    def global_starts(self) -> np.ndarray:
-        """`starts` in global numbers. All ranks must ask for it together."""
-        counts = np.diff(self.starts).astype(np.int64) * (self.families.layers == 0)
-        return np.append(0, self.families.ranks.add(counts).cumsum())
+    starts: np.ndarray  # (families + 1,): the first cell of each
 
     @property
+    def ranks(self) -> Ranks:
+        return self.families.ranks
+
+    @property
+    def base_starts(self) -> np.ndarray:
+        """(base cells + 1,): the first cell in each."""
+        return self.starts[self.families.base_starts]
+
+    @cached_property
+    def is_own(self) -> np.ndarray:
+        firsts, ends = self.starts[self.families.runs]
+        edges = np.concatenate([[0], np.column_stack([firsts, ends]).ravel(), self.starts[-1:]])
+        return np.repeat(np.arange(len(edges) - 1) % 2 == 1, np.diff(edges))
+
+    @property
+    def own_cells(self) -> np.ndarray:
+        return np.flatnonzero(self.is_own)
+
+    @cached_property
+    def outside_cells(self) -> np.ndarray:
+        """The cells that this rank does not keep."""
+        return self.cells_of(self.families.outside)
+
+    @cached_property
     def loads(self) -> np.ndarray:
         """(ranks,): how many cells each owns."""
-        families = self.families
-        return np.bincount(families.owners, np.diff(self.global_starts), families.ranks.size)
+        return np.array(self.ranks.gathered(np.count_nonzero(self.is_own)))
 
-    def by_cell(self, by_family: np.ndarray) -> np.ndarray:
-        return np.repeat(by_family, np.diff(self.starts))
+    @property
+    def cell_count(self) -> int:
+        """The number of cells of the whole mesh."""
+        return int(self.loads.sum())
 
-    def cells_of(self, families: np.ndarray, starts: np.ndarray | None = None) -> np.ndarray:
-        """The local numbers of the families' cells; or with `global_starts`, the global ones."""
-        counts = self.starts[families + 1] - self.starts[families]
-        firsts = (self.starts if starts is None else starts)[families]
-        return np.repeat(firsts - (counts.cumsum() - counts), counts) + np.arange(counts.sum())
+    @cached_property
+    def runs(self) -> tuple[np.ndarray, np.ndarray]:
+        """The first global number and the length of each run of own cells."""
+        sizes = np.diff(self.starts[self.families.runs], axis=0)[0].astype(np.int64)
+        return self.ranks.through_first((self.families.run_numbers, sizes), _offsets), sizes
 
-    def numbered(self, layers: int) -> tuple[np.ndarray, np.ndarray]:
-        """The cells at most `layers` layers from this rank's own, and their global numbers."""
-        families = np.flatnonzero(self.families.layers <= layers)
-        return self.cells_of(families), self.cells_of(families, self.global_starts)
+    @property
+    def own_numbers(self) -> np.ndarray:
+        """The global numbers of the own cells."""
+        return ranges(*self.runs)
+
+    def cells_of(self, families: np.ndarray) -> np.ndarray:
+        firsts = self.starts.take(families)
+        return ranges(firsts, self.starts.take(families + 1) - firsts)
+
+    @cached_property
+    def sent_cells(self) -> dict[int, np.ndarray]:
+        return {rank: self.cells_of(own) for rank, own in self.families.sent.items()}
+
+    @cached_property
+    def received_cells(self) -> dict[int, np.ndarray]:
+        return {rank: self.cells_of(own) for rank, own in self.families.received.items()}
 
     @host_work
-    def packed(self, marked: np.ndarray) -> np.ndarray:
-        """Combine each rank's marks on its own cells into a bit for each cell of the whole mesh."""
-        cells = np.flatnonzero(marked & self.by_cell(self.families.layers == 0))
-        families = np.searchsorted(self.starts, cells, side="right") - 1
-        numbers = cells - self.starts[families] + self.global_starts[families]
-        bits = np.zeros(-(-self.global_starts[-1] // 8), np.uint8)
-        np.add.at(bits, numbers >> 3, (128 >> (numbers & 7)).astype(np.uint8))
-        return self.families.ranks.add(bits)
+    def kept_values(self, own: np.ndarray, rest: Any) -> np.ndarray:
+        """From a value for each own cell to one for each cell. A kept cell gets that of its owner,
+        and any other `rest`."""
+        values = np.full(self.starts[-1], rest, own.dtype)
+        values[self.is_own] = own
+        received = {k: np.empty(len(cells), own.dtype) for k, cells in self.received_cells.items()}
+        self.ranks.exchange({k: values.take(a) for k, a in self.sent_cells.items()}, received)
+        for rank, cells in self.received_cells.items():
+            values[cells] = received[rank]
+        return values
 
     @host_work
     def refine(
-        self, grid: Grid, bits: np.ndarray, rule: str,
+        self, grid: Grid, marked: np.ndarray, rule: str,
         refine: Callable[[Grid, np.ndarray, str], Refinement],
     ) -> tuple[Refinement, Partition]:  # fmt: skip
-        """The kept part of the serial refinement for the marks `bits`. A closure may enter it from
-        outside, so neighbours compare their families, and the coarser one catches up."""
-        ranks, marked = self.families.ranks, np.zeros(len(grid.cells), bool)
-        kept = self.families.layers <= LAYERS
-        runs = np.flatnonzero(np.diff(kept, prepend=False, append=False)).reshape(-1, 2)
-        _unpack(bits, self.starts[runs], self.global_starts[runs[:, 0]], marked)
+        """The kept part of the serial refinement, for each rank's mask of its own cells. A closure
+        may enter from outside, so neighbours compare their families, and the coarser catches up."""
+        ranks, marked = self.ranks, self.kept_values(marked, False)
         with ranks.collective_errors():
             refinement = refine(grid, marked, rule)
-        one_cut_rule = rule if rule == LONGEST_EDGE else "bisec1"
         while True:
-            fine = replace(self, starts=refinement.child_starts[self.starts])
+            fine = replace(self, starts=refinement.child_starts.take(self.starts))
+            if self.families.is_whole:
+                return refinement, fine
             lagging = self._lagging(grid, refinement, fine)
             if not any(ranks.gathered(bool(lagging.any()))):
                 return refinement, fine
             with ranks.collective_errors():
                 if lagging.any():
-                    refinement = chained(
-                        grid, refinement, refine(refinement.fine, lagging, one_cut_rule)
-                    )
+                    more = refine(refinement.fine, lagging, single_cut(rule))
+                    refinement = chained(grid, refinement, more)
 
     def _lagging(self, grid: Grid, refinement: Refinement, fine: Partition) -> np.ndarray:
         """A mask of the fine cells that another rank has cut. The cells' depths below the last
         level tell the cuts, as the lengths of intervals that fill the line one after the other."""
-        families, shared = self.families, {}
-        depths: list[Any] = [None] * families.ranks.size
+        families, shared, depths = self.families, {}, {}
         for rank in families.sent.keys() | families.received.keys():
             lists = (side[rank] for side in (families.sent, families.received) if rank in side)
             common = np.sort(np.concatenate(list(lists)))
@@ -147,31 +168,17 @@ class Partition:
             before = np.repeat(grid.generations[old], counts)
             depths[rank] = (refinement.fine.generations[shared[rank]] - before).astype(np.uint8)
         lagging = np.zeros(len(refinement.fine.cells), bool)
-        for rank, theirs in enumerate(families.ranks.dealt(depths)):
-            if theirs is not None and not np.array_equal(ours := depths[rank], theirs):
+        for rank, theirs in families.ranks.dealt(depths).items():
+            if not np.array_equal(ours := depths[rank], theirs):
                 ends, their_ends = (np.cumsum(0.5 ** a.astype(float)) for a in (ours, theirs))
                 inside = np.searchsorted(ends, their_ends)
                 lagging[shared[rank][inside[ends[inside] > their_ends]]] = True
         return lagging
 
-    def fetched(self, rows: np.ndarray, numbers: np.ndarray) -> np.ndarray:
-        """Fetch from their owners the rows of the cells with the global `numbers`. Each rank
-        passes `rows` with a row for each of its cells."""
-        ranks, starts = self.families.ranks, self.global_starts
-        owners = self.families.owners[np.searchsorted(starts, numbers, side="right") - 1]
-        replies = []
-        for asked in ranks.dealt([numbers[owners == rank] for rank in range(ranks.size)]):
-            families = np.searchsorted(starts, asked, side="right") - 1
-            replies.append(rows[asked - starts[families] + self.starts[families]])
-        fetched_rows = np.empty((len(numbers), *rows.shape[1:]), rows.dtype)
-        fetched_rows[np.argsort(owners, kind="stable")] = np.concatenate(ranks.dealt(replies))
-        return fetched_rows
 
-
-@compiled
-def _unpack(bits: np.ndarray, ranges: np.ndarray, firsts: np.ndarray, marked: np.ndarray) -> None:
-    """Copy `bits` into `marked`, for ranges of cells whose global numbers start at `firsts`."""
-    for k in range(len(firsts)):
-        for cell in range(ranges[k, 0], ranges[k, 1]):
-            number = firsts[k] + cell - ranges[k, 0]
-            marked[cell] = bits[number >> 3] >> (7 - (number & 7)) & 1
+def _offsets(runs: list[tuple[np.ndarray, np.ndarray]]) -> list[np.ndarray]:
+    """From each rank's runs, as their places in the order and their lengths, to their firsts."""
+    places, sizes = map(np.concatenate, zip(*runs, strict=True))
+    order, firsts = np.argsort(places, kind="stable"), np.empty_like(sizes)
+    firsts[order] = sizes[order].cumsum() - sizes[order]
+    return np.split(firsts, np.cumsum([len(own) for own, _ in runs])[:-1])

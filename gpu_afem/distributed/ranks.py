@@ -48,26 +48,43 @@ class Ranks:
         self._comm.Allreduce(self._mpi.IN_PLACE, array)
         return array
 
+    def least(self, array: np.ndarray) -> np.ndarray:
+        """Take the least of each entry over the ranks, in place."""
+        self._comm.Allreduce(self._mpi.IN_PLACE, array, self._mpi.MIN)
+        return array
+
     def gathered(self, value: Any) -> list[Any]:
         return self._comm.allgather(value)
 
+    def to_first(self, value: Any) -> list[Any]:
+        """On rank 0, the value of each rank. The others get an empty list."""
+        return self._large.gather(value) or []
+
     def on_first(self, array: np.ndarray) -> np.ndarray:
         """On rank 0, the arrays of all ranks end to end. The others get an empty one."""
-        return np.concatenate(self._large.gather(array) or [array[:0]])
+        return np.concatenate(self.to_first(array) or [array[:0]])
 
-    def from_first(self, compute: Callable[[], Any]) -> Any:
-        """Compute a value on rank 0 and broadcast it. Other processors might round differently."""
-        return self._large.bcast(compute() if self.rank == 0 else None)
+    def through_first(self, value: Any, answer: Callable[[list[Any]], list[Any]]) -> Any:
+        """Rank 0 turns the values of all ranks into an answer for each."""
+        values = self.to_first(value)
+        return self._large.scatter(answer(values) if values else None)
 
-    def dealt(self, values: list[Any]) -> list[Any]:
-        """Send `values[k]` to rank k, and return the value received from each rank."""
-        return self._large.alltoall(values)
+    def dealt(self, values: Mapping[int, Any]) -> dict[int, Any]:
+        """Send `values[k]` to rank k, and return the values received, by rank."""
+        sent = [None if k == self.rank else values.get(k) for k in range(self.size)]
+        received = self._large.alltoall(sent)
+        received[self.rank] = values.get(self.rank)
+        return {rank: value for rank, value in enumerate(received) if value is not None}
 
-    def exchange(self, sent: Mapping[int, np.ndarray], received: Mapping[int, np.ndarray]) -> None:
+    def exchange(
+        self, sent: Mapping[int, np.ndarray], received: Mapping[int, np.ndarray],
+        meanwhile: Callable[[], None] = lambda: None,
+    ) -> None:  # fmt: skip
         """Send the arrays `sent` and fill the arrays `received`. Both are keyed by rank."""
         self.traffic.update({"messages": len(sent), "bytes": sum(a.nbytes for a in sent.values())})
         requests = [self._comm.Irecv(array, rank) for rank, array in received.items()]
         requests += [self._comm.Isend(array, rank) for rank, array in sent.items()]
+        meanwhile()
         self._mpi.Request.Waitall(requests)
 
     @contextlib.contextmanager

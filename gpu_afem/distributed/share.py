@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from gpu_afem.backend import Array
-from gpu_afem.distributed.halo import Halo
+from gpu_afem.distributed.halo import Halo, Owners
 from gpu_afem.distributed.partition import Partition
+from gpu_afem.distributed.transport import Collective
 from gpu_afem.errors import InputError
 from gpu_afem.estimators.flux.drainage import drained_norm, least_diffusion
 from gpu_afem.forms.discrete_system import DiscreteSystem
@@ -26,16 +27,17 @@ from gpu_afem.spaces.space import Space
 class RankShare(Share):
     is_own: np.ndarray
 
-    def __init__(self, partition: Partition, multigrid: Any, coarse: DiscreteSystem) -> None:
-        """`coarse` is the plain system of the coarse mesh."""
-        self.partition, self.ranks = partition, partition.families.ranks
-        self.is_own, self.rank = partition.by_cell(partition.families.layers == 0), self.ranks.rank
-        self.multigrid, self._coarse, self._backend = multigrid, coarse, coarse.backend
+    def __init__(self, partition: Partition, multigrid: Any, base: DiscreteSystem) -> None:
+        """`base` is the plain system of the base mesh."""
+        self.partition, self.ranks = partition, partition.ranks
+        self.is_own, self.rank = partition.is_own, self.ranks.rank
+        self.multigrid, self._base, self._backend = multigrid, base, base.backend
         self._halos: dict[tuple[int, int], Halo] = {}  # by degree and components
 
     def halo(self, space: Space) -> Halo:
         if (key := (space.element.degree, space.components)) not in self._halos:
-            self._halos[key] = Halo(self.partition, space)
+            owners = Owners(self.partition, space.cell_dofs, space.dof_count)
+            self._halos[key] = Halo(Collective(space.backend, self.ranks), owners, key[1])
         return self._halos[key]
 
     @cached_property
@@ -55,7 +57,7 @@ class RankShare(Share):
     @cached_property
     def _order(self) -> np.ndarray:
         """On rank 0: from the own cells of all ranks, end to end, to the serial order."""
-        return np.argsort(self.ranks.on_first(self.partition.numbered(0)[1]), kind="stable")
+        return np.argsort(self.ranks.on_first(self.partition.own_numbers), kind="stable")
 
     def gathered_rows(self, by_cell: np.ndarray) -> np.ndarray:
         """On rank 0, a row for each cell of the whole mesh."""
@@ -65,16 +67,17 @@ class RankShare(Share):
         """On rank 0, these cells of all ranks by their global numbers; or these slots in a table of
         that width."""
         cells, places = np.divmod(self.own_of(numbers, width), width)
-        own, renumbered = self.partition.numbered(0)
+        own, renumbered = self.partition.own_cells, self.partition.own_numbers
         found = renumbered[np.searchsorted(own, cells)] * width + places
         return np.sort(self.ranks.on_first(found)).astype(np.int32)
 
     def gathered_mesh(self, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
         """On rank 0, the points and cells of the whole mesh. A vertex is known by the first corner
         that it is, in the global order, and not by its place, which the sides of a slit share."""
-        (cells, numbers), width = self.partition.numbered(1), grid.cells.shape[1]
+        partition, width = self.partition, grid.cells.shape[1]
+        numbers = partition.kept_values(partition.own_numbers, partition.cell_count)
         names = np.full(len(grid.points), np.iinfo(np.int64).max)
-        np.minimum.at(names, grid.cells[cells], numbers[:, None] * width + np.arange(width))
+        np.minimum.at(names, grid.cells, numbers[:, None] * width + np.arange(width))
         used = np.unique(grid.cells[self.is_own])
         known, first = np.unique(self.ranks.on_first(names[used]), return_index=True)
         corners = np.searchsorted(known, self.gathered_rows(names[grid.cells]))
@@ -92,14 +95,15 @@ class RankShare(Share):
         return sums / self.sum(1.0 * is_known).reshape(shape)
 
     def drained_norm(self, system: System, integrals: np.ndarray) -> float:
-        """The bound of `drainage.py`. Each family's sum drains through the coarse mesh. The rest
-        has mean zero on a simplex, where Poincaré's constant is its diameter over π."""
-        assert isinstance(self._coarse, System)
-        coarse, partition = copy.copy(on_straight_cells(self._coarse)), self.partition
+        """The bound of `drainage.py`. The sum over each base cell drains through the base mesh. The
+        rest has mean zero on a simplex, where Poincaré's constant is its diameter over π."""
+        assert isinstance(self._base, System)
+        coarse, partition = copy.copy(on_straight_cells(self._base)), self.partition
         coarse.space = copy.copy(coarse.space)
-        coarse.space.share, grid, firsts = WHOLE, coarse.space.grid, partition.starts[:-1]
+        coarse.space.share, grid, firsts = WHOLE, coarse.space.grid, partition.base_starts[:-1]
         integrals, volumes = np.where(self.is_own, integrals, 0.0), system.space.grid.volumes()
-        least = np.minimum.reduceat(least_diffusion(system) + 0 * volumes, firsts)
+        least = np.where(self.is_own, least_diffusion(system), np.inf)
+        least = self.ranks.least(np.minimum.reduceat(least, firsts))
         squares = np.add.reduceat(integrals**2 / volumes, firsts)
         within = self.sum(float(squares @ (diameters(grid.points, grid.cells) ** 2 / least)))
         sums = self.sum(np.add.reduceat(integrals, firsts))

@@ -5,13 +5,15 @@ A GPU's arrays go straight to an MPI that can read them, and otherwise through p
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
 from gpu_afem.backend import Array, Backend
+from gpu_afem.backend.vectors import move_entries
 from gpu_afem.distributed.ranks import Ranks
+from gpu_afem.spaces.dof_map import entries_of
 
 
 class Collective:
@@ -19,7 +21,7 @@ class Collective:
     up the results of all ranks."""
 
     def __init__(self, backend: Backend, ranks: Ranks) -> None:
-        self._backend, self._ranks = backend, ranks
+        self._backend, self._ranks, self.rank = backend, ranks, ranks.rank
         self._is_direct = backend.xp is np or ranks.reads_gpus
 
     def __getattr__(self, name: str) -> Any:
@@ -37,13 +39,14 @@ class Collective:
         self._ranks.add(buffer)
         self._arrived([(buffer, array)])
 
-    def exchange(self, sent: Mapping[int, Array], sizes: Mapping[int, int]) -> dict[int, Array]:
+    def exchange(
+        self, sent: Mapping[int, Array], sizes: Mapping[int, int], meanwhile: Callable[[], None]
+    ) -> dict[int, Array]:
         """Send arrays to some ranks, and receive arrays of these sizes from some."""
         arrays = {rank: self._backend.xp.empty(size) for rank, size in sizes.items()}
         buffers = {rank: a if self._is_direct else self._pinned(a) for rank, a in arrays.items()}
-        self._ranks.exchange(
-            dict(zip(sent, self._outgoing([*sent.values()]), strict=True)), buffers
-        )
+        outgoing = dict(zip(sent, self._outgoing([*sent.values()]), strict=True))
+        self._ranks.exchange(outgoing, buffers, meanwhile)
         self._arrived([(buffers[rank], arrays[rank]) for rank in arrays])
         return arrays
 
@@ -61,3 +64,40 @@ class Collective:
     def _pinned(self, like: Array) -> np.ndarray:
         memory = self._backend.xp.cuda.alloc_pinned_memory(8 * max(like.size, 1))
         return np.frombuffer(memory, float, like.size).reshape(like.shape)
+
+
+class Route:
+    """Carries the values of some dofs to other ranks, and perhaps to other dofs of this one."""
+
+    def __init__(
+        self, backend: Collective, sent: Mapping[int, np.ndarray],
+        received: Mapping[int, np.ndarray], components: int,
+    ) -> None:  # fmt: skip
+        """Both lists are keyed by the other rank, which has its dofs in the same order."""
+
+        def entries(lists: Mapping[int, np.ndarray]) -> dict[int, Array]:
+            filled = {rank: dofs.astype(np.int32) for rank, dofs in lists.items() if len(dofs)}
+            return {k: backend.to_device(entries_of(a, components)) for k, a in filled.items()}
+
+        self._backend, self._sent, self.received = backend, entries(sent), entries(received)
+        self._staying = [lists.pop(backend.rank, None) for lists in (self._sent, self.received)]
+
+    def carry(self, source: Array, target: Array) -> None:
+        """The values that stay on this rank are copied while the others travel."""
+
+        def copy() -> None:
+            if (entries := self._staying)[0] is not None:
+                self._put(target, entries[1], self._taken(source, entries[0]))
+
+        sent = {rank: self._taken(source, entries) for rank, entries in self._sent.items()}
+        sizes = {rank: len(entries) for rank, entries in self.received.items()}
+        for rank, values in self._backend.exchange(sent, sizes, copy).items():
+            self._put(target, self.received[rank], values)
+
+    def _taken(self, v: Array, entries: Array) -> Array:
+        values = self._backend.xp.empty(len(entries))
+        self._backend.run(move_entries, len(entries), entries, v, values, SCATTER=False)
+        return values
+
+    def _put(self, v: Array, entries: Array, values: Array) -> None:
+        self._backend.run(move_entries, len(entries), entries, values, v, SCATTER=True)

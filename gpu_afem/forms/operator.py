@@ -43,6 +43,15 @@ class Operator:
         other.free, other.dofs = self.free & halo.own, int(np.count_nonzero(other.host_free))
         return other
 
+    def without_cells(self, cells: np.ndarray) -> Self:
+        """A copy in which the dofs of these cells are fixed too."""
+        other, dof_map = copy.copy(self), self.dof_map
+        entries = entries_of(dof_map.cell_dofs.take(cells, axis=0), dof_map.components)
+        other.host_free = self.host_free.copy()
+        other.host_free[entries] = False
+        other.free = self.backend.to_device(other.host_free)
+        return other
+
     def scratch(self, rows: int, columns: int) -> Array:
         """Work space that the phases share. Any other method may overwrite it."""
         if rows * columns > len(self._scratch):

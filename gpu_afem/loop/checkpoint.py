@@ -24,6 +24,7 @@ from gpu_afem.errors import InputError
 from gpu_afem.estimators.error_bar import Trail
 from gpu_afem.goals.derivatives import Derivatives
 from gpu_afem.goals.outcome import Outcomes
+from gpu_afem.loop.level import Marks
 from gpu_afem.mesh.curvature import Curvature
 from gpu_afem.mesh.grid import Grid
 
@@ -59,7 +60,7 @@ class Lineage(NamedTuple):
     settings: dict[str, Any]  # as `Settings.summary` gives them
     # See `identity.identify`; it is made on first use.
     identity: Callable[[], dict[str, np.ndarray]]
-    marks: tuple[np.ndarray, ...]  # of each earlier level, packed into bits
+    marks: tuple[Marks, ...]  # of each earlier level
     state: dict[str, float]  # the solver's
     algebraic_error: float | None = None  # at most, as the stopping test found
     findings: Findings | None = None  # of the verdicts before this level

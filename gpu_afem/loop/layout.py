@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 
 import numpy as np
@@ -11,15 +10,12 @@ from gpu_afem.backend.host import host_work
 from gpu_afem.errors import InputError
 from gpu_afem.estimators.estimate import Estimate
 from gpu_afem.forms.discrete_system import DiscreteSystem
-from gpu_afem.loop.level import Level, State
+from gpu_afem.loop.level import Level, Marks, State
 from gpu_afem.loop.settings import Settings
 from gpu_afem.mesh.grid import Grid, Refinement
 from gpu_afem.mesh.matching import refine_matched
 from gpu_afem.spaces.share import WHOLE, Share
 from gpu_afem.spaces.space import Space
-
-Replay = Callable[[tuple[np.ndarray, ...]], tuple[Level, State]]
-"""From the marks of some refinements to the level that they lead to, starting anew."""
 
 
 class Layout:
@@ -38,7 +34,7 @@ class Layout:
         """The number of cells of the whole mesh."""
         return space.cell_count
 
-    def mark(self, indicators: Estimate, forced: np.ndarray | None) -> np.ndarray:
+    def mark(self, indicators: Estimate, forced: np.ndarray | None) -> Marks:
         """A bit for each cell of the whole mesh."""
         backend, marker = self._settings.backend, self._settings.marker
         marked = marker(squares := indicators.squares_for(marker, backend), backend)
@@ -48,7 +44,8 @@ class Layout:
         return np.packbits(backend.to_host(marked) | (False if forced is None else forced))
 
     @host_work
-    def refinement(self, space: Space, marks: np.ndarray, in_parts: bool) -> Refinement:
+    def refinement(self, space: Space, marks: Marks, in_parts: bool) -> Refinement:
+        assert isinstance(marks, np.ndarray)
         marked = np.unpackbits(marks, count=space.cell_count).view(bool)
         return self._refine(space.mesh_grid, marked, self._settings.refinement, in_parts)
 
@@ -59,6 +56,6 @@ class Layout:
             return refine_matched(grid, seams, marked, rule, in_parts)
         return grid.refine(marked, rule, in_parts)
 
-    def rebalanced(self, level: Level, state: State, replay: Replay) -> tuple[Level, State]:
-        """The same level and vectors, dealt out anew if the ranks' loads have drifted apart."""
-        return level, state
+    def rebalanced(self, level: Level, state: State, marks: Marks) -> tuple[Level, State, Marks]:
+        """The same three, dealt out anew if that pays on the next levels."""
+        return level, state, marks

@@ -19,7 +19,7 @@ from gpu_afem.estimators.estimate import Estimate
 from gpu_afem.forms.discrete_system import DiscreteSystem
 from gpu_afem.loop.checkpoint import Goals, Saved, Spectrum
 from gpu_afem.loop.degree import Prospect
-from gpu_afem.loop.level import Level, State
+from gpu_afem.loop.level import Level, Marks, State
 from gpu_afem.loop.result import Result
 from gpu_afem.loop.verdict import Accuracy
 from gpu_afem.physics.method import Method, Solution
@@ -134,10 +134,10 @@ class Plan(Protocol):
 
     def record(self, level: Level, solved: Solved, error: Error, reason: str | None) -> Result: ...
 
-    def mark(self, indicators: Estimate, forced: np.ndarray | None = None) -> np.ndarray:
-        """A bit for each cell that is to be refined."""
+    def mark(self, indicators: Estimate, forced: np.ndarray | None = None) -> Marks:
+        """Choose the cells that are to be refined."""
 
-    def refine(self, level: Level, state: State, marks: np.ndarray) -> tuple[Level, State]: ...
+    def refine(self, level: Level, state: State, marks: Marks) -> tuple[Level, State]: ...
 
     def choose_degree(self, level: Level, state: State, prospect: Prospect) -> tuple[Level, State]:
         """The level as it is, or with one degree more."""

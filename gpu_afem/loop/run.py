@@ -22,7 +22,7 @@ from gpu_afem.loop.iterations.inertia import InertiaIteration
 from gpu_afem.loop.iterations.linear import LinearEquations, LinearIteration
 from gpu_afem.loop.iterations.nonlinear import NonlinearIteration
 from gpu_afem.loop.layout import Layout
-from gpu_afem.loop.level import Level, State
+from gpu_afem.loop.level import Level, Marks, State
 from gpu_afem.loop.monitor import Monitor
 from gpu_afem.loop.parts import Error, Expected, Iteration, Solved, Target
 from gpu_afem.loop.placement import is_worth_a_gpu
@@ -200,19 +200,19 @@ class Run:
         history.close_level(*sizes, result.estimate, result.error, columns, error.steps)
         result._record = history.record()
 
-    def mark(self, indicators: Estimate, forced: np.ndarray | None = None) -> np.ndarray:
+    def mark(self, indicators: Estimate, forced: np.ndarray | None = None) -> Marks:
         marks = self.layout.mark(indicators, forced)
         self.monitor.history.lap("mark")
         return marks
 
-    def refine(self, level: Level, state: State, marks: np.ndarray) -> tuple[Level, State]:
+    def refine(self, level: Level, state: State, marks: Marks) -> tuple[Level, State]:
         if level.space.lists.dofs.size > _FILLS_A_POOL:
             self.settings.backend.release()
+        level, state, marks = self.layout.rebalanced(level, state, marks)
         refinement = self.layout.refinement(level.space, marks, self.lineage.in_parts)
         with self.layout.collective_errors():
             self.monitor.memory.check(len(refinement.fine.cells) * level.space.node_count)
             level, state = level.refined(marks, refinement, state)
-        level, state = self.layout.rebalanced(level, state, self.replay)
         self.monitor.lap("refine")
         return level, state
 
@@ -228,7 +228,7 @@ class Run:
             self.monitor.lap("refine")
         return level, state
 
-    def replay(self, marks: tuple[np.ndarray, ...]) -> tuple[Level, State]:
+    def replay(self, marks: tuple[Marks, ...]) -> tuple[Level, State]:
         """Go from the initial mesh through these refinements, which rebuilds the multigrid. That
         depends on the iterates unless the problem is linear, so each level is then solved again."""
         level, state = self.first_level(), State()

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from gpu_afem.distributed.marks import OwnMarks
 from gpu_afem.distributed.share import RankShare
 from gpu_afem.loop.checkpoint import Saved, finite, transposed_field
 from gpu_afem.loop.result import Result
@@ -33,15 +34,16 @@ def snapshot(result: Result, gathers: bool = True) -> Saved:
     if not isinstance(share := result.u._share, RankShare):
         own, arrays, groups = _level(result)
         groups |= _geometry(grid, has_level=True) | (result._initial or {})
-    elif gathers and share.partition.global_starts[-1] <= MOST_GATHERED:
+    elif gathers and share.partition.cell_count <= MOST_GATHERED:
         own, arrays, groups = _gathered_level(result, share)
     else:
         groups = _geometry(grid, has_level=False)
+    marks = (own.whole if isinstance(own, OwnMarks) else own for own in lineage.marks)
     groups |= {
         "history": result.history,
         "iterations": result.iterations,
         "identity": lineage.identity(),
-        "marks": {str(level): marks for level, marks in enumerate(lineage.marks)},
+        "marks": {str(level): bits for level, bits in enumerate(marks)},
     }
     own |= result._spectrum.summary() if result._spectrum else {}
     if result._goals:

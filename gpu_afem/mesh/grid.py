@@ -31,6 +31,11 @@ bisection of the longest edge.
 """
 
 
+def single_cut(rule: str) -> str:
+    """The rule that makes only the first of this rule's bisections."""
+    return rule if rule == LONGEST_EDGE else "bisec1"
+
+
 class Precision(NamedTuple):
     """How closely the nodes of a file lie on the true shape."""
 

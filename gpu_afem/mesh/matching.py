@@ -15,7 +15,7 @@ import numpy as np
 
 from gpu_afem.backend.host import host_work
 from gpu_afem.errors import InputError, place
-from gpu_afem.mesh.grid import LONGEST_EDGE, Grid, Refinement
+from gpu_afem.mesh.grid import LONGEST_EDGE, Grid, Refinement, single_cut
 from gpu_afem.mesh.seams import Seams, nearest
 from gpu_afem.mesh.simplex.descent import chained
 from gpu_afem.mesh.simplex.halving import with_halved_edges
@@ -33,8 +33,8 @@ def refine_matched(
         if not (lagging := _lagging(refinement.fine, seams)).any():
             return refinement
         if grid.reference.is_simplex:
-            once = rule if rule == LONGEST_EDGE else "bisec1"
-            refinement = chained(grid, refinement, refinement.fine.refine(lagging, once, in_parts))
+            more = refinement.fine.refine(lagging, single_cut(rule), in_parts)
+            refinement = chained(grid, refinement, more)
         else:  # a box is split at most once
             marked = marked | lagging[refinement.child_starts[:-1]]
             refinement = grid.refine(marked, rule)

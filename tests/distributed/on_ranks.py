@@ -29,7 +29,7 @@ from gpu_afem.solvers.cholesky import worth
 from gpu_afem.solvers.multigrid import convective
 
 WORLD = MPI.COMM_WORLD
-across_ranks.COARSE_CELLS.update({2: 300, 3: 600})
+across_ranks.BASE_CELLS.update({2: 300, 3: 600})
 worth._LARGEST_FACTOR = 0  # the ranks' steps are compared with those of the serial multigrid
 if sys.argv[1] == "emulated-direct":  # any MPI can read the emulated GPU
     ranks_of(WORLD).reads_gpus = True
@@ -173,7 +173,7 @@ def goals():
 
 def conditions():
     """The cells are dealt out from the first levels on."""
-    with mock.patch.dict(across_ranks.COARSE_CELLS, {2: 4, 3: 16}):
+    with mock.patch.dict(across_ranks.BASE_CELLS, {2: 4, 3: 16}):
         for name, job in jobs.JOBS.items():
             problem, goal, truth, options = job()
             if problem.mesh.cells.shape[1] > problem.mesh.dimension + 1:
@@ -233,7 +233,7 @@ def eigenvalues():
 
 
 def flows():
-    """Only whole meshes may be factorised, so that size is lowered with `COARSE_CELLS`."""
+    """Only whole meshes may be factorised, so that size is lowered with `BASE_CELLS`."""
     convective.SMALL[2] = 1200
 
     def numbers(result):
@@ -300,7 +300,7 @@ def no_cuda_in_mpi():
 def large_messages():
     large = np.zeros(2**31 + 9, np.uint8)
     large[-1] = 7
-    received = ranks_of(WORLD).dealt([large if WORLD.rank else None, None])
+    received = ranks_of(WORLD).dealt({0: large} if WORLD.rank else {})
     assert WORLD.rank or (len(received[1]), received[1][-1]) == (len(large), 7)
 
 

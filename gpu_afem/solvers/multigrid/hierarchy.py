@@ -12,7 +12,6 @@ positive definite, so plain CG can use it, and it needs no reduction.
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable
 from typing import Any, Protocol
 
 import numpy as np
@@ -32,7 +31,6 @@ from gpu_afem.solvers.multigrid.patches import vertex_patches
 from gpu_afem.solvers.multigrid.rows import lowest_rows
 from gpu_afem.spaces.dof_map import entries_of
 from gpu_afem.spaces.prolongation import Prolongation
-from gpu_afem.spaces.space import Space
 
 RESTART_UP_TO = 200  # unknowns: a dense inverse costs less than the launches of the levels below
 _FACTORISE_UP_TO = 5000  # unknowns: an ill-conditioned problem restarts at each doubling up to here
@@ -50,9 +48,7 @@ class Hierarchy:
 
     _coarse: CoarseSolver
     _numbering: Numbering
-    _meeting: tuple[int, Callable[[Array], None]] | None = None
-    """Under MPI: the number of levels that all ranks have, and the function that sums the residual
-    over the ranks before they descend through those levels."""
+    _outside: np.ndarray | None = None  # under MPI: the cells that this rank does not keep
 
     def __init__(self) -> None:
         self._levels: list[Level] = []
@@ -61,30 +57,32 @@ class Hierarchy:
 
     def add(self, system: System) -> None:
         """Add a level that will not be solved."""
-        prolongation, space = system.prolongation, system.space
+        prolongation, space, system = system.prolongation, system.space, self._confined(system)
         if prolongation and prolongation.coarse is self._last and not self._restarts(system):
             self._numbering = self._numbering.after(prolongation)
             levels = [*self._levels, self._level(system, prolongation, self._numbering)]
-            first = max([*self._lines, self._meeting[0] if self._meeting else 0])
-            self._levels = stacked(system.backend, levels, first)
+            self._levels = stacked(system.backend, levels, max(self._lines, default=0))
         else:
             self._coarse, self._levels, self._lines = self._coarse_solver(system), [], {}
             self._numbering = Numbering(None, None, 0, space.lowest_count)
+            self._components = space.components
         if lines_due(system, self._lines, self._coarse):
-            self._lines = self._lines | {len(self._levels): LineLevel(system, self._entries(space))}
-        self._last, self._components = space.token, space.components
+            lines = LineLevel(system, self._entries(space.backend, space.lowest_size))
+            self._lines = self._lines | {len(self._levels): lines}
+        self._last = space.token
 
-    def meet_here(self, backend: Any, is_own: np.ndarray) -> None:
-        """Under MPI: make the last level the coarse mesh, on which the ranks add up their
-        residuals. `is_own` marks this rank's vertices, and `backend` is a `Collective`."""
-        is_own_entry = backend.to_device(np.repeat(is_own, self._components))
+    def hand_over(self, handover: Any, token: object) -> None:
+        """Under MPI: go on from another mesh of the last level, whose space has this token. The
+        levels so far become the coarse solver, through a `Handover`."""
+        size = self._numbering.total * self._components
+        cycle = self._lowest_cycle(handover.backend, size, self._lines)
+        self._coarse, self._levels, self._lines = handover.solver(cycle, self._components), [], {}
+        self._numbering, self._last = Numbering(None, None, 0, handover.count), token
 
-        def meet(residual: Array) -> None:
-            coarse = residual[: len(is_own_entry)]
-            coarse *= is_own_entry
-            backend.add_across_ranks(coarse)
-
-        self._meeting = len(self._levels), meet
+    def confine(self, outside: np.ndarray) -> None:
+        """Under MPI: do not smooth on these cells of the next level. The rank knows neither the
+        residual there, nor the coarse correction."""
+        self._outside = outside
 
     def branch(self) -> Hierarchy:
         """A hierarchy that shares these levels, and may go on differently."""
@@ -99,7 +97,8 @@ class Hierarchy:
         """The cycle for a system of any degree on the mesh of the last level."""
         if system.local is not system:
             return system.constraints.across_ranks(self.last_cycle(system.local))
-        size, cycle = system.space.lowest_size, self._lowest_cycle(system.space)
+        system, size = self._confined(system), system.space.lowest_size
+        cycle = self._lowest_cycle(system.backend, size, lines_below(self._lines, size))
         if size < system.space.size:
             cycle = smoothed(system, self._smoother(system), leading(system.backend, size, cycle))
         return with_lines(system, cycle, self._lines.get(len(self._levels)))
@@ -136,32 +135,31 @@ class Hierarchy:
     def _restarts(self, system: System) -> bool:
         """Whether this level becomes the coarsest. The levels' prolongations cannot turn a vector,
         so across turned periodic sides each one does."""
-        if self._meeting or system.space.turned:
-            return not self._meeting
+        if self._outside is not None or system.space.turned:
+            return self._outside is None
         size = system.space.lowest_size
         is_worth_it = 2 * self._coarse.size <= size <= _FACTORISE_UP_TO
         return size <= RESTART_UP_TO or (
             is_worth_it and not system.conditioning.multigrid_contracts_well
         )
 
-    def _entries(self, space: Space) -> Any:
+    def _confined(self, system: System) -> System:
+        return system if self._outside is None else system.without_cells(self._outside)
+
+    def _entries(self, backend: Backend, size: int) -> Any:
         """Where the newest level's entries lie in the long vectors."""
         if (positions := self._numbering.fine) is None:
-            return slice(space.lowest_size)
-        return space.backend.to_device(entries_of(positions, space.components))
+            return slice(size)
+        return backend.to_device(entries_of(positions, self._components))
 
-    def _lowest_cycle(self, space: Space) -> Cycle:
+    def _lowest_cycle(self, backend: Backend, size: int, lines: dict[int, LineLevel]) -> Cycle:
         """All levels work in place on one residual and one correction, so the cost is linear."""
-        coarse = self._coarse
-        levels, meeting = self._levels, self._meeting
-        lines = lines_below(self._lines, space.lowest_size)
-        residual = space.backend.xp.empty(self._numbering.total * space.components)
+        coarse, levels = self._coarse, self._levels
+        residual = backend.xp.empty(self._numbering.total * self._components)
 
         def solve(z: Array) -> None:
             """Run the V-cycle on `residual`. z must be zero on entry."""
             for k in range(len(levels), -1, -1):
-                if meeting and k == meeting[0]:
-                    meeting[1](residual)
                 if k in lines:
                     lines[k].descend(residual)
                 if k:
@@ -174,20 +172,20 @@ class Hierarchy:
                     lines[k].ascend(z)
 
         def in_place(r: Array, z: Array) -> None:
-            space.backend.run(start_cycle, len(r), r, residual, z)
+            backend.run(start_cycle, len(r), r, residual, z)
             solve(z)
 
-        if isinstance(entries := self._entries(space), slice):
+        if isinstance(entries := self._entries(backend, size), slice):
             return in_place
-        correction = space.backend.xp.empty(len(residual))
+        correction = backend.xp.empty(len(residual))
 
         def renumbered(r: Array, z: Array) -> None:
             if len(residual) > len(r):  # some dofs of the coarser levels are gone
                 residual.fill(0.0)
-            space.backend.run(move_entries, len(r), entries, r, residual, SCATTER=True)
+            backend.run(move_entries, len(r), entries, r, residual, SCATTER=True)
             correction.fill(0.0)
             solve(correction)
-            space.backend.run(move_entries, len(r), entries, correction, z, SCATTER=False)
+            backend.run(move_entries, len(r), entries, correction, z, SCATTER=False)
 
         return renumbered
 

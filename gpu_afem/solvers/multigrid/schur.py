@@ -53,9 +53,13 @@ class SchurBlocks:
         other._primal, other._pressure = self._primal.branch(), self._pressure.branch()
         return other
 
-    def meet_here(self, backend: Any, is_own: np.ndarray) -> None:
-        self._primal.meet_here(backend, is_own)
-        self._pressure.meet_here(backend, is_own)
+    def hand_over(self, handover: Any, token: object) -> None:
+        self._primal.hand_over(handover, token)
+        self._pressure.hand_over(handover, token)
+
+    def confine(self, outside: np.ndarray) -> None:
+        self._primal.confine(outside)
+        self._pressure.confine(outside)
 
     def _add(self, system: SaddleSystem) -> tuple[System, System]:
         """Add a level to both hierarchies, and return its two systems."""

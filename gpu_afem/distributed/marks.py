@@ -1,0 +1,58 @@
+"""A rank's marks on the cells that it owns. A checkpoint has a bit for each cell of the whole mesh
+instead, in the order of the global numbers."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from gpu_afem.distributed.partition import Partition
+from gpu_afem.mesh.compiled import compiled, read_only
+
+
+class OwnMarks:
+    def __init__(self, partition: Partition, marked: np.ndarray) -> None:
+        """`marked` is a mask of the own cells alone. All ranks must call this together."""
+        self._ranks, self._runs, self._total = partition.ranks, partition.runs, partition.cell_count
+        self._bits, self._count = np.packbits(marked), len(marked)
+        self._is_any = any(self._ranks.gathered(bool(self._bits.any())))
+
+    @classmethod
+    def within(cls, whole: np.ndarray, partition: Partition) -> OwnMarks:
+        """This rank's part of the marks of a checkpoint."""
+        firsts, sizes = partition.runs
+        bits = np.zeros(-(-sizes.sum() // 8), np.uint8)
+        _copy_bits(read_only(whole), firsts, bits, sizes.cumsum() - sizes, sizes)
+        return cls(partition, np.unpackbits(bits, count=sizes.sum()))
+
+    def any(self) -> bool:
+        """Whether any rank has marked a cell."""
+        return self._is_any
+
+    def mask(self) -> np.ndarray:
+        return np.unpackbits(self._bits, count=self._count).view(bool)
+
+    @cached_property
+    def whole(self) -> np.ndarray:
+        """On rank 0, the marks of all ranks. All must ask for them together."""
+        pieces = self._ranks.to_first((*self._runs, self._bits))
+        whole = np.zeros(-(-self._total // 8) if pieces else 0, np.uint8)
+        for firsts, sizes, bits in pieces:
+            _copy_bits(read_only(bits), sizes.cumsum() - sizes, whole, firsts, sizes)
+        return whole
+
+
+@compiled
+def _copy_bits(
+    source: np.ndarray, source_firsts: np.ndarray, target: np.ndarray, target_firsts: np.ndarray,
+    sizes: np.ndarray,
+) -> None:  # fmt: skip
+    """Copy runs of packed bits onto zeros, as many at a time as lie in one byte of each."""
+    for run in range(len(sizes)):
+        read, write, left = source_firsts[run], target_firsts[run], sizes[run]
+        while left:
+            size = min(left, 8 - read % 8, 8 - write % 8)
+            piece = source[read // 8] >> (8 - read % 8 - size) & ((1 << size) - 1)
+            target[write // 8] |= piece << (8 - write % 8 - size)
+            read, write, left = read + size, write + size, left - size
