@@ -14,7 +14,7 @@ import numpy as np
 
 from gpu_afem.distributed.partition import Partition
 from gpu_afem.distributed.trees import Trees
-from gpu_afem.forms.conditioning import Metric
+from gpu_afem.forms.conditioning import Conditioning, Metric
 from gpu_afem.mesh.grid import Grid
 
 _PARCELS = 1000  # a parcel has at most a rank's load over this
@@ -33,7 +33,7 @@ class _Graph(NamedTuple):
 
 
 def new_owners(
-    partition: Partition, grid: Grid, trees: Trees, weights: np.ndarray, metric: Metric | None
+    partition: Partition, grid: Grid, trees: Trees, weights: np.ndarray, conditioning: Conditioning
 ) -> np.ndarray:
     """(cells,) int32: the rank that is to own each kept cell, so that all get about equal
     `weights`; -1 for the other cells."""
@@ -50,7 +50,10 @@ def new_owners(
     is_between = (beyond >= 0) & (parcels.take(beyond, mode="clip") != parcels[own, None])
     rows, sides = np.nonzero(is_between)
     cells, others = own[rows], beyond[rows, sides]
-    costs = np.ones(len(cells)) if metric is None else _couplings(grid, metric, cells, sides)
+    costs = np.ones(len(cells))
+    if conditioning.metric and conditioning.aspects is not None:
+        is_thin = conditioning.aspects[cells] > 1
+        costs[is_thin] = _couplings(grid, conditioning.metric, cells[is_thin], sides[is_thin])
     labels = np.cumsum(is_first := np.diff(parcels, prepend=-2) != 0) - 1
     edges = coo_array((costs, (labels[cells], labels[others])), (labels[-1] + 1,) * 2)
     edges = edges.tocsr().tocoo()  # which adds up the facets of each pair

@@ -29,14 +29,15 @@ from gpu_afem.loop.layout import Layout
 from gpu_afem.loop.level import Level, Marks, State
 from gpu_afem.loop.settings import Settings
 from gpu_afem.mesh.grid import Grid, Refinement, single_cut
+from gpu_afem.solvers.multigrid.convective import SMALL
 from gpu_afem.solvers.multigrid.preconditioner import multigrid_class
 from gpu_afem.spaces.share import Share
 from gpu_afem.spaces.space import Space
 
-BASE_CELLS = {2: 10_000, 3: 20_000}
-"""By dimension: a mesh is dealt out from this size on. It is above `convective.SMALL`."""
+BASE_CELLS = {2: 2000, 3: 4000}  # by dimension: a mesh is dealt out from this size on
 _CHILDREN = 3  # about what a marked cell adds to the next level, with its closure
-_GAIN = 0.08  # of the mean load: what dealing out must save the fullest rank, to repay its cost
+_GAIN = 0.08  # of a rank's cells: what dealing out must save the fullest rank, to repay its cost
+_OVERHEAD = 8  # that cost on a tiny mesh, as so many times `BASE_CELLS`
 
 
 class AcrossRanks(Layout):
@@ -69,7 +70,7 @@ class AcrossRanks(Layout):
             self._multigrid.confine(self._partition.outside_cells)
         with self.collective_errors():
             self._multigrid.add(system.part("definite").relaxed())
-        self._metric = system.conditioning.metric
+        self._conditioning = system.conditioning
         return RankShare(self._partition, self._multigrid.branch(), self._base)
 
     def mark(self, indicators: Estimate, forced: np.ndarray | None) -> Marks:
@@ -116,12 +117,12 @@ class AcrossRanks(Layout):
 
     def _is_deal_due(self, marked: np.ndarray) -> bool:
         """A deal leaves an excess that goes with the surface of a part."""
-        least = BASE_CELLS[self._dimension]
-        if self._partition.families.is_whole:
-            return len(marked) >= least
+        least, base = BASE_CELLS[self._dimension], self._base
+        if self._partition.families.is_whole:  # a flow may factorise its small levels
+            return len(marked) >= least and base.dofs > base.is_saddle * SMALL[self._dimension]
         (excess, mean), (before, mean_before) = self._excess(marked), self._after_deal
         gain = excess - before * (mean / mean_before) ** (1 - 1 / self._dimension)
-        return gain > _GAIN * max(mean, least)
+        return gain > _GAIN * (mean + base.space.cell_count + _OVERHEAD * least)
 
     def _excess(self, marked: np.ndarray) -> tuple[float, float]:
         """For the next level: how many more cells than the mean load the fullest rank will keep,
@@ -139,7 +140,7 @@ class AcrossRanks(Layout):
         if seams := self._settings.method.form.boundary.matched:
             gluing = seams.glue(grid)
             grid, corners = gluing.applied(grid), gluing.masters[corners]
-        owners = new_owners(partition, grid, trees, weights, self._metric)
+        owners = new_owners(partition, grid, trees, weights, self._conditioning)
 
         def bisect(coarse: Grid, marked: np.ndarray) -> Refinement:
             return self._refine(coarse, marked, single_cut(rule))
