@@ -7,23 +7,22 @@ from functools import cached_property
 
 import numpy as np
 
-from gpu_afem.distributed.partition import Partition
+from gpu_afem.distributed.partition import Partition, first_numbers
 from gpu_afem.mesh.compiled import compiled, read_only
 
 
 class OwnMarks:
     def __init__(self, partition: Partition, marked: np.ndarray) -> None:
         """`marked` is a mask of the own cells alone. All ranks must call this together."""
-        self._ranks, self._runs, self._total = partition.ranks, partition.runs, partition.cell_count
-        self._bits, self._count = np.packbits(marked), len(marked)
+        self._ranks, self._runs, self._bits = partition.ranks, partition.runs, np.packbits(marked)
         self._is_any = any(self._ranks.gathered(bool(self._bits.any())))
 
     @classmethod
     def within(cls, whole: np.ndarray, partition: Partition) -> OwnMarks:
         """This rank's part of the marks of a checkpoint."""
-        firsts, sizes = partition.runs
+        sizes = partition.runs.sizes
         bits = np.zeros(-(-sizes.sum() // 8), np.uint8)
-        _copy_bits(read_only(whole), firsts, bits, sizes.cumsum() - sizes, sizes)
+        _copy_bits(read_only(whole), partition.run_firsts, bits, sizes.cumsum() - sizes, sizes)
         return cls(partition, np.unpackbits(bits, count=sizes.sum()))
 
     def any(self) -> bool:
@@ -31,14 +30,14 @@ class OwnMarks:
         return self._is_any
 
     def mask(self) -> np.ndarray:
-        return np.unpackbits(self._bits, count=self._count).view(bool)
+        return np.unpackbits(self._bits, count=self._runs.sizes.sum()).view(bool)
 
     @cached_property
     def whole(self) -> np.ndarray:
         """On rank 0, the marks of all ranks. All must ask for them together."""
-        pieces = self._ranks.to_first((*self._runs, self._bits))
-        whole = np.zeros(-(-self._total // 8) if pieces else 0, np.uint8)
-        for firsts, sizes, bits in pieces:
+        runs, pieces = self._ranks.to_first(self._runs), self._ranks.to_first(self._bits)
+        whole = np.zeros(-(-sum(sizes.sum() for _, sizes in runs) // 8), np.uint8)
+        for firsts, (_, sizes), bits in zip(runs and first_numbers(runs), runs, pieces, strict=True):
             _copy_bits(read_only(bits), sizes.cumsum() - sizes, whole, firsts, sizes)
         return whole
 

@@ -15,7 +15,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,6 +28,13 @@ from gpu_afem.mesh.simplex.descent import chained
 LAYERS = 2  # the first serves the operator and the estimators, and the second the smoothers
 
 
+class Runs(NamedTuple):
+    """A rank's cells, in runs of consecutive global numbers."""
+
+    places: np.ndarray  # they sort the runs of all ranks
+    sizes: np.ndarray
+
+
 @dataclass(frozen=True)
 class Families:
     """The cells of a rank's mesh when they were dealt out."""
@@ -36,7 +43,7 @@ class Families:
     layers: np.ndarray  # (families,) int8: 0 if this rank owns it, above `LAYERS` if not kept
     base_starts: np.ndarray  # (base cells + 1,): the first family in each
     runs: np.ndarray  # (2, runs): where own families with consecutive global numbers begin and end
-    run_numbers: np.ndarray  # (runs,): the global number of each first one
+    run_places: np.ndarray  # (runs,): the global number that each first one had then
     sent: dict[int, np.ndarray]  # by other rank: the families of this rank that it keeps
     received: dict[int, np.ndarray]  # by other rank: its families that are kept here
     is_whole: bool = False  # every rank has the whole mesh
@@ -99,16 +106,20 @@ class Partition:
         """The number of cells of the whole mesh."""
         return int(self.loads.sum())
 
-    @cached_property
-    def runs(self) -> tuple[np.ndarray, np.ndarray]:
-        """The first global number and the length of each run of own cells."""
+    @property
+    def runs(self) -> Runs:
         sizes = np.diff(self.starts[self.families.runs], axis=0)[0].astype(np.int64)
-        return self.ranks.through_first((self.families.run_numbers, sizes), _offsets), sizes
+        return Runs(self.families.run_places, sizes)
+
+    @cached_property
+    def run_firsts(self) -> np.ndarray:
+        """The global number of the first cell of each run."""
+        return self.ranks.through_first(self.runs, first_numbers)
 
     @property
     def own_numbers(self) -> np.ndarray:
         """The global numbers of the own cells."""
-        return ranges(*self.runs)
+        return ranges(self.run_firsts, self.runs.sizes)
 
     def cells_of(self, families: np.ndarray) -> np.ndarray:
         firsts = self.starts.take(families)
@@ -139,9 +150,9 @@ class Partition:
         self, grid: Grid, marked: np.ndarray, rule: str,
         refine: Callable[[Grid, np.ndarray, str], Refinement],
     ) -> tuple[Refinement, Partition]:  # fmt: skip
-        """The kept part of the serial refinement, for each rank's mask of its own cells. A closure
-        may enter from outside, so neighbours compare their families, and the coarser catches up."""
-        ranks, marked = self.ranks, self.kept_values(marked, False)
+        """The kept part of the serial refinement, for a mask of the kept cells. A closure may enter
+        from outside, so neighbours compare their families, and the coarser one catches up."""
+        ranks = self.ranks
         with ranks.collective_errors():
             refinement = refine(grid, marked, rule)
         while True:
@@ -176,8 +187,8 @@ class Partition:
         return lagging
 
 
-def _offsets(runs: list[tuple[np.ndarray, np.ndarray]]) -> list[np.ndarray]:
-    """From each rank's runs, as their places in the order and their lengths, to their firsts."""
+def first_numbers(runs: list[Runs]) -> list[np.ndarray]:
+    """From the runs of all ranks to the global numbers of their first cells."""
     places, sizes = map(np.concatenate, zip(*runs, strict=True))
     order, firsts = np.argsort(places, kind="stable"), np.empty_like(sizes)
     firsts[order] = sizes[order].cumsum() - sizes[order]

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from contextlib import AbstractContextManager
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -88,9 +88,9 @@ class AcrossRanks(Layout):
         return OwnMarks(self._partition, marked[self._partition.is_own])
 
     def refinement(self, space: Space, marks: Marks, in_parts: bool) -> Refinement:
-        assert isinstance(marks, OwnMarks)
+        marked = self._partition.kept_values(cast(OwnMarks, marks).mask(), False)
         refinement, self._partition = self._partition.refine(
-            space.grid, marks.mask(), self._settings.refinement, self._refine
+            space.grid, marked, self._settings.refinement, self._refine
         )
         return refinement
 
