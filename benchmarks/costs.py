@@ -213,27 +213,43 @@ def start_up(options):
     return table(["command", "seconds with empty caches", "warm"], rows)
 
 
-def across_ranks(options):
-    """On the CPU, with one thread each. Only as many ranks as there are cores get a time."""
+def _on_ranks(count, *arguments):
     launcher = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}:{os.environ['PATH']}")
-    if not (launcher and has("mpi4py")):
+    script = sys.executable, HERE / "ranks.py", *map(str, arguments)
+    return json.loads(printed_by(launcher, "-n", str(count), *script, OMP_NUM_THREADS="1"))
+
+
+def across_ranks(options):
+    """Memory and traffic at 6·10⁵ unknowns a rank, on the CPU."""
+    if not has("mpi4py"):
         return "MPI is not installed."
     rows = []
-    for count in (1, 2, 4, 8, 16):
-        script = sys.executable, HERE / "ranks.py", "lshape", "2", "2e6"
-        run = json.loads(printed_by(launcher, "-n", str(count), *script, OMP_NUM_THREADS="1"))
-        seconds = f"{run['seconds']:.1f}" * (count <= os.cpu_count())
-        rows.append([count, seconds, f"{run['bytes'] / 1e9:.2f}", *[""] * 5])
-        if count > 1:
-            step = run["step"]
-            rows[-1][3:6] = (
-                step["messages"],
-                *(f"{step[key] / 1e6:.2f}" for key in ("bytes", "summed bytes")),
-            )
-            rows[-1][6:] = f"{run['coarse cells']:,}", f"{run['held']:.1f}"
-    traffic = "messages", "their MB", "MB summed"
-    sizes = "coarse cells", "most cells on a rank, over its share"
-    return table(["ranks", "seconds", "peak GB of a rank", *traffic, *sizes], rows)
+    for name, counts in (("lshape", (2, 4, 8, 16)), ("housing", (2, 8))):
+        for count in counts:
+            run = _on_ranks(count, name, 2, 6e5)
+            step, share = run["step"], run["dofs"] / count
+            sizes = f"{share:,.0f}", f"{run['bytes'] / share:,.0f}", f"{run['held']:.2f}"
+            traffic = (f"{step[key] / 1e3:,.0f}" for key in ("bytes", "summed bytes"))
+            rows.append([name, count, *sizes, run["steps"], step["messages"], *traffic])
+    sizes = "unknowns a rank", "peak bytes per unknown", "most cells on a rank, over its share"
+    traffic = "most steps", "messages", "their kB", "kB summed"
+    return table(["problem", "ranks", *sizes, *traffic], rows)
+
+
+def two_ranks(options):
+    """Two ranks, beside two runs of half the size that share the machine and nothing else."""
+    if not has("mpi4py"):
+        return "MPI is not installed."
+    rows = []
+    for name, size in (("lshape", 5.7e5), ("lshape", 2.4e6), ("housing", 6e5), ("housing", 2e6)):
+        jobs = (name, 2, size), (name, 2, size, "apart")
+        turns = [[_on_ranks(2, *job) for job in jobs] for _ in range(options.repeat)]
+        together, apart = zip(*turns, strict=True)
+        share = together[0]["dofs"] / 2
+        times = middle(together, "seconds"), middle(apart, "seconds") * share / apart[0]["dofs"]
+        seconds = (f"{own:.2f}" for own in times)
+        rows.append([name, f"{share:,.0f}", *seconds, f"{times[1] / times[0]:.0%}"])
+    return table(["problem", "unknowns a rank", "seconds", "apart", "efficiency"], rows)
 
 
 def gpu_transfers(options):

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_afem.backend import Array
+from gpu_afem.distributed.parcels import Deal
 from gpu_afem.distributed.partition import LAYERS, Families, Partition
 from gpu_afem.distributed.ranks import Ranks
 from gpu_afem.distributed.trees import Branches, Trees, grown
@@ -33,15 +34,15 @@ class Migration:
     `received` the same cells in that rank's new one. All ranks must call each method together."""
 
     def __init__(
-        self, old: Partition, trees: Trees, corners: np.ndarray, owners: np.ndarray, base: Grid,
+        self, old: Partition, trees: Trees, corners: np.ndarray, deal: Deal, base: Grid,
         bisect: Callable[[Grid, np.ndarray], Refinement],
     ) -> None:  # fmt: skip
         """`corners` are the old cells' vertices, with one number for both sides of a contact."""
-        self.old, self._base, ranks = old, base, old.ranks
+        self.old, self._base, ranks, owners = old, base, old.ranks, deal.owners
         numbers = np.empty(len(owners), np.int64)
         numbers[old.is_own] = old.own_numbers
         self.sent, outgoing = {}, {}
-        for rank, cells, layers in _kept_by_each(corners, owners, old.is_own):
+        for rank, cells, layers in _kept_by_each(corners, deal, old.is_own):
             cargo = _Cargo(numbers.take(cells), owners.take(cells), layers)
             self.sent[rank], outgoing[rank] = cells, (Branches.to(cells, trees), cargo)
         arrived = ranks.dealt(outgoing)
@@ -98,27 +99,29 @@ class Migration:
 
 
 def _kept_by_each(
-    corners: np.ndarray, owners: np.ndarray, is_own: np.ndarray
+    corners: np.ndarray, deal: Deal, is_own: np.ndarray
 ) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
     """For each new owner: those of this rank's cells that it is to keep, and their layers."""
-    vertices = int(corners.max()) + 1
+    (owners, units), count = deal, int(corners.max()) + 1
 
-    def touching(chosen: np.ndarray, among: np.ndarray) -> np.ndarray:
-        is_reached = np.zeros(vertices, bool)
-        is_reached[chosen] = True
-        return np.einsum("ci->c", is_reached.take(among))
+    def touching(vertices: np.ndarray, cells: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """A mask of the cells whose unit has one of these vertices."""
+        is_reached = np.zeros(count, bool)
+        is_reached[vertices] = True
+        touches = np.einsum("ci->c", is_reached.take(corners[cells]))
+        return touches if units is None else np.isin(units[cells], units[cells][touches])
 
-    labels = np.empty(vertices, np.int32)
+    labels = np.empty(count, np.int32)
     labels[corners] = owners[:, None]
-    is_near = touching(corners[labels.take(corners) != owners[:, None]], corners)
+    is_near = touching(corners[labels.take(corners) != owners[:, None]])
     for _ in range(LAYERS - 1):
-        is_near = touching(corners[is_near], corners)
+        is_near = touching(corners[is_near])
     band = np.flatnonzero(is_near)  # the layers lie here, along the borders between the owners
     for rank in np.flatnonzero(np.bincount(owners + 1)[1:]).tolist():
-        layers, near = np.where(owners == rank, np.int8(0), np.int8(LAYERS + 1)), corners[band]
+        layers = np.where(owners == rank, np.int8(0), np.int8(LAYERS + 1))
         for layer in range(1, LAYERS + 1):
             is_reached = layers[band] < layer
-            layers[band[touching(near[is_reached], near) & ~is_reached]] = layer
+            layers[band[touching(corners[band[is_reached]], band) & ~is_reached]] = layer
         if len(cells := np.flatnonzero(is_own & (layers <= LAYERS))):
             yield rank, cells, layers.take(cells)
 

@@ -18,6 +18,7 @@ from gpu_afem.forms.conditioning import Conditioning, Metric
 from gpu_afem.mesh.grid import Grid
 
 _PARCELS = 1000  # a parcel has at most a rank's load over this
+_THIN_PARCELS = {2: 12_500, 3: 30_000}  # the same with layers of thin cells, by dimension
 _STRONG = 20  # a coupling of so many times a cell's weakest one starts to cost
 _STRONGEST = 1000  # facets that one may count for
 _IMBALANCE = 5  # per thousand
@@ -32,15 +33,24 @@ class _Graph(NamedTuple):
     costs: np.ndarray
 
 
-def new_owners(
+class Deal(NamedTuple):
+    """Both arrays have an entry for each cell of this rank's mesh."""
+
+    owners: np.ndarray  # int32: the new ones; -1 for a cell that is not kept
+    units: np.ndarray | None  # labels of the groups of cells that a layer takes whole
+
+
+def deal(
     partition: Partition, grid: Grid, trees: Trees, weights: np.ndarray, conditioning: Conditioning
-) -> np.ndarray:
-    """(cells,) int32: the rank that is to own each kept cell, so that all get about equal
-    `weights`; -1 for the other cells."""
+) -> Deal:
+    """Give all ranks about equal `weights`. Among thin cells the layers are those of parcels, so
+    that a rank keeps the lines that run along the ragged border of its part."""
     from scipy.sparse import coo_array
 
     ranks, is_own, own = partition.ranks, partition.is_own, partition.own_cells
-    limit = sum(ranks.gathered(float(weights[own].sum()))) / ranks.size / _PARCELS
+    is_thin = any(ranks.gathered(conditioning.has_layers))
+    count = ranks.size * (_THIN_PARCELS[grid.dimension] if is_thin else _PARCELS)
+    limit = sum(ranks.gathered(float(weights[own].sum()))) / count
     firsts = trees.merged(np.where(is_own, weights, np.inf), limit)[1]
     firsts = np.searchsorted(own, firsts[is_own[firsts]])  # among the own cells
     sizes, names = np.diff(firsts, append=len(own)), partition.own_numbers[firsts]
@@ -52,14 +62,15 @@ def new_owners(
     cells, others = own[rows], beyond[rows, sides]
     costs = np.ones(len(cells))
     if conditioning.metric and conditioning.aspects is not None:
-        is_thin = conditioning.aspects[cells] > 1
-        costs[is_thin] = _couplings(grid, conditioning.metric, cells[is_thin], sides[is_thin])
-    labels = np.cumsum(is_first := np.diff(parcels, prepend=-2) != 0) - 1
+        thin = np.flatnonzero(conditioning.aspects[cells] > 1)
+        costs[thin] = _couplings(grid, conditioning.metric, cells[thin], sides[thin])
+    labels = np.cumsum(is_first := (np.diff(parcels, prepend=-1) != 0) | (parcels < 0)) - 1
     edges = coo_array((costs, (labels[cells], labels[others])), (labels[-1] + 1,) * 2)
     edges = edges.tocsr().tocoo()  # which adds up the facets of each pair
     ends = parcels[is_first][np.stack([edges.row, edges.col])]
     graph = _Graph(names, np.add.reduceat(weights[own], firsts), ends, edges.data)
-    return partition.kept_values(np.repeat(ranks.through_first(graph, _parts), sizes), -1)
+    owners = partition.kept_values(np.repeat(ranks.through_first(graph, _parts), sizes), -1)
+    return Deal(owners, labels if is_thin else None)
 
 
 def _couplings(grid: Grid, metric: Metric, cells: np.ndarray, sides: np.ndarray) -> np.ndarray:

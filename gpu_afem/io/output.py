@@ -75,7 +75,7 @@ def piece_of(index: Path, rank: int) -> Path:
 
 def _write_across_ranks(result: Result, target: Path, share: RankShare) -> None:
     """Each rank writes its piece of a .pvtu, and the index comes last. Rank 0 writes the rest."""
-    ending, text, saved = target.suffix.lower(), None, None
+    ending, text, saved, pieces = target.suffix.lower(), None, None, []
     if ending == ".pvtu":
         piece = piece_of(target, share.rank)
         if "flux" in result._estimate.parts:
@@ -83,8 +83,8 @@ def _write_across_ranks(result: Result, target: Path, share: RankShare) -> None:
         place = replacing(piece) if share.is_own.any() else contextlib.nullcontext(piece)
         with share.ranks.collective_errors(), place as draft:
             sample = write_vtu(result, draft)
-        pieces = share.gathered(piece.name if share.is_own.any() else None)
-        text = index_text(sample, [name for name in pieces if name])
+        pieces = [name for name in share.gathered(piece.name * bool(share.is_own.any())) if name]
+        text = index_text(sample, pieces)
     elif ending == ".json":
         text = summary_text(result)
     elif ending not in _writers():
@@ -95,6 +95,7 @@ def _write_across_ranks(result: Result, target: Path, share: RankShare) -> None:
             raise InputError(f"cannot write {target}: one rank cannot hold this result; use .pvtu")
     with share.ranks.collective_errors():
         if share.rank == 0:
+            stale = _pieces_in(target) - {target.with_name(name) for name in pieces}
             with replacing(target) as draft:
                 if text is not None:
                     draft.write_text(text, encoding="utf-8")
@@ -102,6 +103,16 @@ def _write_across_ranks(result: Result, target: Path, share: RankShare) -> None:
                     save(saved, draft)
                 else:
                     _writers()[ending](opened(saved) if saved else result, draft)
+            for piece in stale:
+                piece.unlink(missing_ok=True)
+
+
+def _pieces_in(index: Path) -> set[Path]:
+    """The pieces of an earlier .pvtu file, which more ranks may have written."""
+    if index.suffix.lower() != ".pvtu" or not index.is_file():
+        return set()
+    ranks = re.findall(rb'-(\d+)\.vtu"', index.read_bytes())
+    return {piece_of(index, int(rank)) for rank in ranks}
 
 
 @contextlib.contextmanager

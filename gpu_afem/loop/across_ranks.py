@@ -17,7 +17,7 @@ from gpu_afem.backend.host import host_work
 from gpu_afem.distributed.handover import Handover
 from gpu_afem.distributed.marks import OwnMarks
 from gpu_afem.distributed.migration import Migration
-from gpu_afem.distributed.parcels import new_owners
+from gpu_afem.distributed.parcels import deal
 from gpu_afem.distributed.partition import Families, Partition
 from gpu_afem.distributed.share import RankShare
 from gpu_afem.distributed.transport import Collective
@@ -140,9 +140,9 @@ class AcrossRanks(Layout):
         if seams := self._settings.method.form.boundary.matched:
             gluing = seams.glue(grid)
             grid, corners = gluing.applied(grid), gluing.masters[corners]
-        owners = new_owners(partition, grid, trees, weights, self._conditioning)
+        dealt = deal(partition, grid, trees, weights, self._conditioning)
 
         def bisect(coarse: Grid, marked: np.ndarray) -> Refinement:
             return self._refine(coarse, marked, single_cut(rule))
 
-        return Migration(partition, trees, corners, owners, base, bisect)
+        return Migration(partition, trees, corners, dealt, base, bisect)

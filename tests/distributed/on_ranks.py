@@ -13,6 +13,7 @@ from pathlib import Path
 from unittest import mock
 
 import combinations
+import hard_problems
 import jobs
 import numpy as np
 import support
@@ -30,6 +31,7 @@ from gpu_afem.solvers.multigrid import convective
 
 WORLD = MPI.COMM_WORLD
 across_ranks.BASE_CELLS.update({2: 300, 3: 600})
+across_ranks._OVERHEAD = 1
 worth._LARGEST_FACTOR = 0  # the ranks' steps are compared with those of the serial multigrid
 if sys.argv[1] == "emulated-direct":  # any MPI can read the emulated GPU
     ranks_of(WORLD).reads_gpus = True
@@ -112,7 +114,11 @@ def few_cells():
     """With more than two ranks, some own no cell."""
     problem = afem.Problem(afem.Mesh(*support.SQUARE), source="1 + x")
     result = compare(problem, lambda r: [r.u([0.3, 0.4])], 1e-10, degree=4, max_levels=1, lam=1e-10)
-    result.write(shared_folder() / "u.pvtu")
+    result.write((folder := shared_folder()) / "u.pvtu")
+    pair = WORLD.Split(WORLD.rank // 2)
+    if WORLD.rank < 2:
+        solve(problem, max_levels=1, comm=pair).write(folder / "u.pvtu")
+        assert {path.name for path in folder.iterdir()} == {"u.pvtu", "u-0.vtu", "u-1.vtu"}
 
 
 def scalar():
@@ -134,6 +140,34 @@ def drifting_load():
     )
     loads = compare(problem, max_dofs=2e4).u._share.partition.loads
     assert np.abs(loads / loads.mean() - 1).max() < 0.15
+
+
+def nothing_grows_with_the_ranks():
+    """Each rank has the same base mesh at any number of ranks, and its own marks alone."""
+    with mock.patch.dict(across_ranks.BASE_CELLS, {2: 100}):
+        result = compare(afem.gallery.lshape(), degree=1, max_dofs=4e3 * WORLD.size)
+    partition = result.u._share.partition
+    assert len(partition.base_starts) < 400
+    assert len(result.mesh.cells) < 1.5 * partition.loads.mean()
+    assert len(result._lineage.marks[-1].mask()) < partition.loads.mean()
+
+
+def weakly_held():
+    """The coarse correction is large and smooth, and must not leak in from beyond the kept
+    cells."""
+    mesh = support.unit_cube(2, 16)
+    data = {"source": "exp(-400 * ((x - 0.2)^2 + (y - 0.3)^2))", "neumann": 0, "reaction": 1e-6}
+    for diffusion in (1, [[1e3, 0], [0, 1]]):
+        compare(afem.Problem(mesh, diffusion=diffusion, **data), degree=2, max_dofs=3e4)
+
+
+def cut_lines():
+    """No partition of the battery spares all its lines. Plain conjugate gradients stall there."""
+    problem, options = hard_problems.JOBS["battery"].problem(), {"degree": 1, "max_dofs": 3e4}
+    result = solve(problem, comm=WORLD, solver="pcg", **options)
+    assert result.history["steps"].max() < 40 and not result.warnings
+    if WORLD.rank == 0:
+        assert result.energy == approx(solve(problem, **options).energy, rel=1e-5)
 
 
 def other_equations():

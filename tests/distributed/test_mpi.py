@@ -30,8 +30,8 @@ def mpiexec(missing, compiler, tmp_path):
         missing('MPI is not installed: pip install ".[mpi]"')
 
     def start(ranks, *arguments, before=(), flags=()):
-        environment = os.environ | {"PYTHONPATH": str(ROOT / "tests"), "OMP_NUM_THREADS": "1"}
-        environment["PYTHONUNBUFFERED"] = "1"
+        environment = os.environ | {"PYTHONUNBUFFERED": "1", "OMP_NUM_THREADS": "1"}
+        environment["PYTHONPATH"] = f"{ROOT / 'tests'}:{ROOT / 'benchmarks'}"
         command = [*before, path, *flags, "-n", str(ranks), sys.executable, *map(str, arguments)]
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
         return subprocess.Popen(command, cwd=tmp_path, env=environment, **pipes)
@@ -69,6 +69,8 @@ def finish(process):
         pytest.param(2, "numpy", "triples", marks=thorough),
         pytest.param(4, "native", "same_marks scalar drifting_load goals", marks=thorough),
         pytest.param(8, "native", "few_cells same_marks drifting_load", marks=thorough),
+        pytest.param(8, "native", "nothing_grows_with_the_ranks", marks=thorough),
+        pytest.param(3, "native", "weakly_held cut_lines", marks=thorough),
         pytest.param(2, "emulated", "few_cells scalar rubber", marks=thorough),
         pytest.param(2, "emulated-direct", "goals", marks=thorough),
     ],

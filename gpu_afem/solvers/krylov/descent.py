@@ -89,18 +89,26 @@ def descend(
     system: DiscreteSystem, cycle: Cycle, load: Array, u: Array, memory: float,
     bound: GaussRadau | None = None,
 ) -> Iterator[Update]:  # fmt: skip
-    """Step u in place towards the solution for `load`. None stands for the system's load."""
+    """Step u in place towards the solution for `load`. None stands for the system's load.
+
+    Under MPI each rank smooths alone, so the cycle is not quite symmetric. Where that can matter,
+    each direction is made conjugate to the last one explicitly (Notay, SIAM J. Sci. Comput. 22,
+    2000).
+    """
     backend, xp, size = system.backend, system.backend.xp, len(u)
     r, p, z, scalars = system.residual(u, load), xp.zeros(size), xp.empty(size), xp.zeros(3)
     rho, curvature, last_rho = scalars[0:1], scalars[1:2], scalars[2:3]
     bound = bound or GaussRadau(USUAL_LEAST)
+    is_flexible = system.local is not system and not system.conditioning.multigrid_contracts_well
+    product = xp.zeros(size) if is_flexible else z
     while True:
         system.project(r)
         cycle(r, z)
         dot(backend, r, z, out=rho)
-        backend.run(turn_direction, size, rho, last_rho, z, p)
-        dot(backend, p, system.apply(p, out=z), out=curvature)
-        backend.run(advance, size, rho, curvature, p, z, u, r)
+        turn = (-dot(backend, z, product), memory * curvature) if is_flexible else (rho, last_rho)
+        backend.run(turn_direction, size, *turn, z, p)
+        dot(backend, p, system.apply(p, out=product), out=curvature)
+        backend.run(advance, size, rho, curvature, p, product, u, r)
         last_rho[:] = memory * rho
         r_br, p_ap = backend.to_host(scalars[:2]).tolist()
         length = _step_length(system, r_br, p_ap)
