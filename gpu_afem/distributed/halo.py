@@ -10,6 +10,7 @@ from gpu_afem.backend import Array
 from gpu_afem.backend.host import host_work
 from gpu_afem.distributed.partition import Partition
 from gpu_afem.distributed.transport import Collective, Route
+from gpu_afem.spaces.dof_map import DofMap
 
 
 class Owners:
@@ -68,3 +69,21 @@ class Halo:
                 v[entries] = 0.0
         else:
             v *= self.own
+
+
+class Overlap:
+    """The `Overlap` of `spaces/share.py`."""
+
+    def __init__(self, partition: Partition) -> None:
+        self._partition, self.gathered = partition, partition.ranks.gathered
+        self.outside = partition.outside_cells
+
+    @property
+    def shared(self) -> np.ndarray:
+        lists = *self._partition.sent_cells.values(), *self._partition.received_cells.values()
+        return np.concatenate([self.outside[:0], *lists])
+
+    def halo(self, dof_map: DofMap) -> Halo:
+        owners = Owners(self._partition, dof_map.cell_dofs, dof_map.dof_count)
+        backend = Collective(dof_map.backend, self._partition.ranks)
+        return Halo(backend, owners, dof_map.components)

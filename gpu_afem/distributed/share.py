@@ -10,9 +10,8 @@ from typing import Any
 import numpy as np
 
 from gpu_afem.backend import Array
-from gpu_afem.distributed.halo import Halo, Owners
+from gpu_afem.distributed.halo import Halo, Overlap
 from gpu_afem.distributed.partition import Partition
-from gpu_afem.distributed.transport import Collective
 from gpu_afem.errors import InputError
 from gpu_afem.estimators.flux.drainage import drained_norm, least_diffusion
 from gpu_afem.forms.discrete_system import DiscreteSystem
@@ -36,8 +35,7 @@ class RankShare(Share):
 
     def halo(self, space: Space) -> Halo:
         if (key := (space.element.degree, space.components)) not in self._halos:
-            owners = Owners(self.partition, space.cell_dofs, space.dof_count)
-            self._halos[key] = Halo(Collective(space.backend, self.ranks), owners, key[1])
+            self._halos[key] = Overlap(self.partition).halo(space)
         return self._halos[key]
 
     @cached_property

@@ -14,6 +14,7 @@ from typing import Any, cast
 import numpy as np
 
 from gpu_afem.backend.host import host_work
+from gpu_afem.distributed.halo import Overlap
 from gpu_afem.distributed.handover import Handover
 from gpu_afem.distributed.marks import OwnMarks
 from gpu_afem.distributed.migration import Migration
@@ -67,9 +68,8 @@ class AcrossRanks(Layout):
             families = Families.of_whole(self._ranks, count := level.space.cell_count)
             self._partition, self._base = Partition(families, np.arange(count + 1)), system
         else:
-            self._multigrid.confine(self._partition.outside_cells)
-        with self.collective_errors():
-            self._multigrid.add(system.part("definite").relaxed())
+            self._multigrid.confine(Overlap(self._partition))
+        self._multigrid.add(system.part("definite").relaxed())
         self._conditioning = system.conditioning
         return RankShare(self._partition, self._multigrid.branch(), self._base)
 

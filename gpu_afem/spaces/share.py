@@ -24,6 +24,22 @@ class Halo(Protocol):
         """Set the copies to zero."""
 
 
+class Overlap(Protocol):
+    """Under MPI: what the smoothers of a level must know of the cells that a rank keeps."""
+
+    @property
+    def outside(self) -> np.ndarray:
+        """The cells that it does not keep."""
+
+    @property
+    def shared(self) -> np.ndarray:
+        """The cells that another rank keeps too, and that one of the two owns."""
+
+    def halo(self, dof_map: Any) -> Halo: ...
+
+    def gathered(self, value: Any) -> list[Any]: ...
+
+
 class Share:
     """The cells that this process owns: all, in a serial run. Under MPI, `RankShare` stands in, and
     every rank must then call the methods that combine the ranks' results."""

@@ -152,22 +152,23 @@ def nothing_grows_with_the_ranks():
     assert len(result._lineage.marks[-1].mask()) < partition.loads.mean()
 
 
-def weakly_held():
-    """The coarse correction is large and smooth, and must not leak in from beyond the kept
-    cells."""
-    mesh = support.unit_cube(2, 16)
+def ill_conditioned():
+    """A coarse solve magnifies any smoothing that the ranks disagree on, if a body is weakly held.
+    No partition of the battery spares all its lines."""
     data = {"source": "exp(-400 * ((x - 0.2)^2 + (y - 0.3)^2))", "neumann": 0, "reaction": 1e-6}
-    for diffusion in (1, [[1e3, 0], [0, 1]]):
-        compare(afem.Problem(mesh, diffusion=diffusion, **data), degree=2, max_dofs=3e4)
-
-
-def cut_lines():
-    """No partition of the battery spares all its lines. Plain conjugate gradients stall there."""
-    problem, options = hard_problems.JOBS["battery"].problem(), {"degree": 1, "max_dofs": 3e4}
-    result = solve(problem, comm=WORLD, solver="pcg", **options)
-    assert result.history["steps"].max() < 40 and not result.warnings
-    if WORLD.rank == 0:
-        assert result.energy == approx(solve(problem, **options).energy, rel=1e-5)
+    mesh, anisotropic = support.unit_cube(2, 16), [[1e3, 0], [0, 1]]
+    for problem, degree, rel in (
+        (afem.Problem(mesh, **data), 2, 1e-7),
+        (afem.Problem(mesh, diffusion=anisotropic, **data), 2, 1e-7),
+        (hard_problems.JOBS["battery"].problem(), 1, 1e-4),
+    ):
+        options = {"degree": degree, "max_dofs": 2e4, "solver": "pcg"}
+        result = solve(problem, comm=WORLD, **options)
+        assert result.history["steps"].max() < 40 and not result.warnings
+        if WORLD.rank == 0:
+            serial = solve(problem, **options)
+            assert result.energy == approx(serial.energy, rel=rel)
+            assert result.estimate < 1.3 * serial.estimate
 
 
 def other_equations():

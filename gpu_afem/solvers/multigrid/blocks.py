@@ -20,18 +20,28 @@ from gpu_afem.forms.system import System
 from gpu_afem.solvers.multigrid.assembled import assemble_matrix
 from gpu_afem.solvers.multigrid.block_lists import Colour, list_blocks
 from gpu_afem.spaces.dof_map import DofMap
+from gpu_afem.spaces.share import Overlap
 
 _SHIFT = 2.0**-49  # of the diagonal, so that rounding cannot make a factor too soft
 _TEAM = 256
 
 
 class BlockSmoother:
-    """Block Gauss–Seidel for a system on the unknowns of `dof_map`: all, or the lowest degree's."""
+    """Block Gauss–Seidel for a system on the unknowns of `dof_map`: all, or the lowest degree's.
 
-    def __init__(self, system: System, dof_map: DofMap, matrices: ElementMatrices) -> None:
-        dof_map = dof_map.by_entry()
+    Under MPI the ranks' blocks differ where they overlap, so each sweep ends with the owners'
+    values. The residual would otherwise belong to no one correction, and a weakly held problem's
+    coarse solve would magnify the difference.
+    """
+
+    def __init__(
+        self, system: System, dof_map: DofMap, matrices: ElementMatrices, overlap: Overlap | None
+    ) -> None:
+        self._halo, dof_map = overlap and overlap.halo(dof_map), dof_map.by_entry()
         self._backend, self._free = (backend := dof_map.backend), system.free[: dof_map.size]
         colours, is_used = list_blocks(system, dof_map)
+        if overlap:
+            is_used[overlap.shared] = True
         self._matrix = assemble_matrix(dof_map, matrices, is_used)
         rows = backend.xp.empty(dof_map.size, np.int32)
         self._colours: list[tuple[Colour, Array]] = []
@@ -53,11 +63,15 @@ class BlockSmoother:
             x = backend.xp.empty(len(colour.members))
             backend.run(block_residuals, len(x), colour.members, *self._matrix.arrays, r, z, x)
             backend.run(solve_blocks, len(colour.starts) - 1, *colour, packed, x, z, TEAM=_TEAM)
+        if self._halo:
+            self._halo.update(z)
 
     def descend(self, r: Array) -> tuple[Array, Array]:
         """The correction of a sweep from zero, and the residual that it leaves."""
         self.sweep(r, z := self._backend.xp.zeros(len(r)))
         residual = self._matrix.times(self._backend, z, -1.0, r)
+        if self._halo:
+            self._halo.update(residual)
         residual *= self._free
         return z, residual
 

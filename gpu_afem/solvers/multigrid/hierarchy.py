@@ -31,6 +31,7 @@ from gpu_afem.solvers.multigrid.patches import vertex_patches
 from gpu_afem.solvers.multigrid.rows import lowest_rows
 from gpu_afem.spaces.dof_map import entries_of
 from gpu_afem.spaces.prolongation import Prolongation
+from gpu_afem.spaces.share import Overlap
 
 RESTART_UP_TO = 200  # unknowns: a dense inverse costs less than the launches of the levels below
 _FACTORISE_UP_TO = 5000  # unknowns: an ill-conditioned problem restarts at each doubling up to here
@@ -48,7 +49,7 @@ class Hierarchy:
 
     _coarse: CoarseSolver
     _numbering: Numbering
-    _outside: np.ndarray | None = None  # under MPI: the cells that this rank does not keep
+    _overlap: Overlap | None = None  # of the last level, once the ranks' meshes differ
 
     def __init__(self) -> None:
         self._levels: list[Level] = []
@@ -66,8 +67,10 @@ class Hierarchy:
             self._coarse, self._levels, self._lines = self._coarse_solver(system), [], {}
             self._numbering = Numbering(None, None, 0, space.lowest_count)
             self._components = space.components
-        if lines_due(system, self._lines, self._coarse):
-            lines = LineLevel(system, self._entries(space.backend, space.lowest_size))
+        if lines_due(system, self._lines, self._coarse, self._overlap):
+            lines = LineLevel(
+                system, self._entries(space.backend, space.lowest_size), self._overlap
+            )
             self._lines = self._lines | {len(self._levels): lines}
         self._last = space.token
 
@@ -79,10 +82,10 @@ class Hierarchy:
         self._coarse, self._levels, self._lines = handover.solver(cycle, self._components), [], {}
         self._numbering, self._last = Numbering(None, None, 0, handover.count), token
 
-    def confine(self, outside: np.ndarray) -> None:
-        """Under MPI: do not smooth on these cells of the next level. The rank knows neither the
-        residual there, nor the coarse correction."""
-        self._outside = outside
+    def confine(self, overlap: Overlap) -> None:
+        """Under MPI: smooth the next level only on the cells that this rank keeps. Beyond them it
+        knows neither the residual nor the coarse correction."""
+        self._overlap = overlap
 
     def branch(self) -> Hierarchy:
         """A hierarchy that shares these levels, and may go on differently."""
@@ -98,10 +101,12 @@ class Hierarchy:
         if system.local is not system:
             return system.constraints.across_ranks(self.last_cycle(system.local))
         system, size = self._confined(system), system.space.lowest_size
-        cycle = self._lowest_cycle(system.backend, size, lines_below(self._lines, size))
+        cycle = self._lowest_cycle(
+            system.backend, size, lines_below(self._lines, size, self._overlap)
+        )
         if size < system.space.size:
             cycle = smoothed(system, self._smoother(system), leading(system.backend, size, cycle))
-        return with_lines(system, cycle, self._lines.get(len(self._levels)))
+        return with_lines(system, cycle, self._lines.get(len(self._levels)), self._overlap)
 
     def _level(self, system: System, prolongation: Prolongation, numbering: Numbering) -> Level:
         return JacobiLevels.of(system, prolongation, numbering)
@@ -135,8 +140,8 @@ class Hierarchy:
     def _restarts(self, system: System) -> bool:
         """Whether this level becomes the coarsest. The levels' prolongations cannot turn a vector,
         so across turned periodic sides each one does."""
-        if self._outside is not None or system.space.turned:
-            return self._outside is None
+        if self._overlap or system.space.turned:
+            return not self._overlap
         size = system.space.lowest_size
         is_worth_it = 2 * self._coarse.size <= size <= _FACTORISE_UP_TO
         return size <= RESTART_UP_TO or (
@@ -144,7 +149,7 @@ class Hierarchy:
         )
 
     def _confined(self, system: System) -> System:
-        return system if self._outside is None else system.without_cells(self._outside)
+        return system.without_cells(self._overlap.outside) if self._overlap else system
 
     def _entries(self, backend: Backend, size: int) -> Any:
         """Where the newest level's entries lie in the long vectors."""

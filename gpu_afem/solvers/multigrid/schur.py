@@ -27,6 +27,7 @@ from gpu_afem.solvers.multigrid.interpolation import Interpolation
 from gpu_afem.solvers.multigrid.lines import Cycle
 from gpu_afem.solvers.multigrid.patches import patches_around
 from gpu_afem.spaces.facets import first_places
+from gpu_afem.spaces.share import Overlap
 from gpu_afem.spaces.taylor_hood import TaylorHood
 
 
@@ -57,9 +58,9 @@ class SchurBlocks:
         self._primal.hand_over(handover, token)
         self._pressure.hand_over(handover, token)
 
-    def confine(self, outside: np.ndarray) -> None:
-        self._primal.confine(outside)
-        self._pressure.confine(outside)
+    def confine(self, overlap: Overlap) -> None:
+        self._primal.confine(overlap)
+        self._pressure.confine(overlap)
 
     def _add(self, system: SaddleSystem) -> tuple[System, System]:
         """Add a level to both hierarchies, and return its two systems."""
