@@ -23,8 +23,8 @@ SECTIONS = {
         costs.nonlinear, costs.scaling, costs.housing, costs.curved, costs.coefficients,
         costs.estimators, costs.linear_estimators, costs.equilibrated_in_3d, costs.convection,
         costs.methods, costs.host_work, costs.bandwidth, costs.start_up, costs.across_ranks,
-        costs.two_ranks, costs.gpu_transfers, costs.gpu_memory, convergence.rates, convergence.rates_by_bounds,
-        convergence.contraction, convergence.effectivity,
+        costs.two_ranks, costs.gpu_transfers, costs.gpu_memory, convergence.rates,
+        convergence.rates_by_bounds, convergence.contraction, convergence.effectivity,
     )
 }  # fmt: skip
 
