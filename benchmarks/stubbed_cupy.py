@@ -2,7 +2,10 @@
 
 Every array is a pair. CuPy's half goes through its own dispatch, type rules, checks and memory
 pools, and NumPy's half has the values. An operation fails if CuPy refuses it, or if the halves
-differ in shape, type or layout. Kernels are launched through CuPy, and then run on the host.
+differ in shape, type or layout. Kernels are compiled and launched through CuPy, and then run on
+the host. As a script, this is the `gpu-afem` command with the stub as its backend `cupy`:
+
+    CUPY_CACHE_DIR=$(mktemp -d) python benchmarks/stubbed_cupy.py run CASE --backend cupy
 """
 
 import collections
@@ -10,17 +13,17 @@ import ctypes
 import itertools
 import operator
 import os
+import re
 import sys
+import time
 from unittest import mock
 
 import numpy as np
-
-os.environ["CUPY_ACCELERATORS"] = ""  # CUB and Thrust have a CUDA runtime of their own inside
-
 from cupy_backends.cuda import libs
 from cupy_backends.cuda.api import driver, runtime
 
 calls = collections.Counter()
+compilations = []  # (kernel, seconds of its thread) for each miss of CuPy's cache
 _kept, _addresses = [], itertools.count(1 << 40, 1 << 32)
 _ATTRIBUTES = {10: 32, 16: 108, 75: 8, 76: 0}  # the warp, the multiprocessors, and sm_80
 _PROPERTIES = {"name": b"stub", "multiProcessorCount": 108, "maxThreadsPerBlock": 1024}
@@ -92,10 +95,26 @@ for _name in ("cublas", "cusolver", "cusparse", "curand"):
 import cupy  # noqa: E402
 
 from cpu_fallback import NativeBackend  # noqa: E402
+from gpu_afem.backend import selection  # noqa: E402
 from gpu_afem.backend.cuda import CupyBackend  # noqa: E402
 
-cupy.cuda.compiler._compile_module_with_cache = lambda *_, **__: cupy.cuda.function.Module()
 mock.patch.object(cupy.cuda.thrust, "argsort").start()
+_nvrtc = cupy.cuda.compiler._compile_using_nvrtc_no_warning
+
+
+def _counted_nvrtc(source, *arguments, **keywords):
+    start, compiled = time.thread_time(), _nvrtc(source, *arguments, **keywords)
+    names = re.findall(r"(?:^ENTRY\(|__global__ void )(\w+)", source, flags=re.MULTILINE)
+    compilations.append((names[-1], time.thread_time() - start))
+    return compiled
+
+
+cupy.cuda.compiler._compile_using_nvrtc_no_warning = _counted_nvrtc
+
+
+def skip_compilation():
+    """For quick checks of the arrays alone."""
+    cupy.cuda.compiler._compile_module_with_cache = lambda *_, **__: cupy.cuda.function.Module()
 
 
 def _half(value, which):
@@ -215,3 +234,22 @@ class PairedBackend:
     def to_host(self, array):
         assert self.real.to_host(array.real).shape == array.shape
         return array.values.copy()
+
+
+def run_command(arguments, backend):
+    """`gpu-afem` in this process, with `backend` in the place of the GPU's."""
+    from gpu_afem.cli import app
+
+    selection.BACKENDS["cupy"] = lambda: backend
+    selection._named.cache_clear()
+    selection._fastest.cache_clear()
+    app([str(argument) for argument in arguments], standalone_mode=False)
+
+
+if __name__ == "__main__":
+    run_command(sys.argv[1:], PairedBackend())
+    for _name, _seconds in sorted(compilations, key=lambda compiled: compiled[1])[-10:]:
+        print(f"{_seconds:5.2f} s  {_name}")
+    _total = sum(seconds for _, seconds in compilations)
+    print(f"{len(compilations)} compilations, {_total:.1f} s of CPU time", flush=True)
+    os._exit(0)  # at a normal exit, CuPy would call the stub after Python has gone

@@ -9,6 +9,7 @@ START = """
 import stubbed_cupy as stub, cupy, numpy as np, gpu_afem as afem
 from cpu_fallback import NumpyBackend
 from gpu_afem.studies import selfcheck
+stub.skip_compilation()
 backend = stub.PairedBackend(NumpyBackend())
 """
 
