@@ -4,14 +4,23 @@ The runs go through the real CuPy, on the stub of stubbed_cupy.py. Needs the ext
 """
 
 import collections
+import contextlib
+import io
+import json
 import math
+import multiprocessing
 import os
 import sys
+import tempfile
 import time
+import zlib
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 import sectors
 import stubbed_cupy as stub
+from thread_steps import longest_thread
 
 import gpu_afem as afem
 from cpu_fallback import NativeBackend
@@ -19,6 +28,12 @@ from gpu_afem.loop.plug_ins import ESTIMATORS
 
 RUNS = [("lshape", 1), ("lshape", 3), ("fichera", 2)]
 UNKNOWNS = 1e6
+EXAMPLES = Path(__file__).parents[1] / "examples"
+COMMANDS = {
+    "lshape, p = 1": ["lshape", "--degree", 1, "--max-dofs", UNKNOWNS],
+    "fichera, p = 2": ["fichera", "--degree", 2, "--max-dofs", UNKNOWNS],
+    **{name: [EXAMPLES / name / "case.toml"] for name in ("iron-bar", "heat-sink")},
+}
 MANY_THREADS = 10_000
 MAIN_KERNELS = (
     "apply_cells", "gather_nodes", "descend_levels", "ascend_levels", "solve_patches",
@@ -61,21 +76,30 @@ class Kernels(NativeBackend):
         return timed
 
 
-class Counting(stub.PairedBackend):
-    uploaded = peak = 0
+class Stepping(stub.PairedBackend):
+    """Notes the longest thread of each kernel. It counts a launch once if that comes again with the
+    same integers, as in each step of a solver."""
 
-    def run(self, *arguments, **constants):
-        self.peak = max(self.peak, stub.cupy.get_default_memory_pool().used_bytes())
-        super().run(*arguments, **constants)
+    def __init__(self):
+        super().__init__()
+        self.longest, self._seen = collections.Counter(), set()
 
-    def to_device(self, array):
-        self.uploaded += array.nbytes
-        return super().to_device(array)
+    def run_on_host(self, kernel, count, arguments, constants):
+        pairs = zip(kernel.parameters, arguments, strict=True)
+        integers = [np.asarray(a) for p, a in pairs if p.dtype.kind != "f" and not p.is_output]
+        key = kernel, count, *constants.items(), *map(zlib.crc32, integers)
+        if count and key not in self._seen:
+            self._seen.add(key)
+            steps = longest_thread(kernel, count, arguments, constants, stub.shapes[-1])
+            self.longest[kernel.name] = max(self.longest[kernel.name], steps)
+        super().run_on_host(kernel, count, arguments, constants)
 
-
-def launches():
-    names = "launchKernel", "launchCooperativeKernel", "memcpyAsync", "memsetAsync"
-    return sum(stub.calls[name] for name in names)
+    def take_longest(self):
+        """With CuPy's own operations. The next run starts afresh."""
+        longest = self.longest + stub.array_steps
+        for counts in (self.longest, stub.array_steps, self._seen):
+            counts.clear()
+        return longest
 
 
 class CountedSteps(afem.solvers.PCG):
@@ -85,8 +109,8 @@ class CountedSteps(afem.solvers.PCG):
         steps = super().steps(system, u)
         yield next(steps)  # with the set-up of the multigrid
         while True:
-            before, step = launches(), next(steps)
-            self.most = max(self.most, launches() - before)
+            before, step = stub.launches(), next(steps)
+            self.most = max(self.most, stub.launches() - before)
             yield step
 
 
@@ -94,13 +118,80 @@ def transfers():
     sizes = "uploaded bytes per unknown", "device bytes per unknown"
     yield "run", "unknowns", *sizes, "most launches in a step", "launches"
     for name, degree in RUNS:
-        backend, solver, problem = Counting(), CountedSteps(), getattr(afem.gallery, name)()
-        stub.calls.clear()
+        backend, solver = stub.PairedBackend(), CountedSteps()
+        problem = getattr(afem.gallery, name)()
+        stub.start_counting()
         dofs = afem.solve(
             problem, degree=degree, max_dofs=UNKNOWNS, solver=solver, backend=backend
         ).dofs
-        counts = dofs, backend.uploaded // dofs, backend.peak // dofs, solver.most, launches()
+        uploaded, used = stub.traffic["uploaded"] // dofs, stub.used.peak // dofs
+        counts = dofs, uploaded, used, solver.most, stub.launches()
         yield f"{name}, p = {degree}", *(f"{count:,}" for count in counts)
+
+
+def run_case(arguments, backend):
+    """`gpu-afem run`, in silence. It gives the run's summary."""
+    with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()):
+        stub.run_command(["run", *arguments, "--backend", "cupy", "--out", folder], backend)
+        return json.loads(Path(folder, "summary.json").read_text("utf-8"))
+
+
+def _counts_of(arguments):
+    """For a process that has run nothing yet."""
+    with tempfile.TemporaryDirectory() as cache:
+        stub.use_cache(cache)
+        summary = run_case(arguments, stub.PairedBackend())
+    sizes = {
+        "uploaded": stub.traffic["uploaded"],
+        "downloaded": stub.traffic["downloaded"],
+        "pinned pool, held": stub.pinned.peak,
+        "device pool, used": stub.used.peak,
+        "device pool, held": stub.pooled.peak,
+    }
+    counts = {
+        "unknowns": summary["dofs"],
+        "compilations": len(stub.compilations),
+        "launches": stub.launches(),
+        "synchronisations": stub.synchronisations(),
+        "uploads": stub.traffic["uploads"],
+        "allocations by the driver": stub.calls["malloc"],
+        "largest stack frame, bytes": max(max(m.values(), default=0) for m in stub.modules),
+    }
+    row = {name: f"{count:,}" for name, count in counts.items()}
+    return row | {f"{name}, MB": f"{size / 1e6:,.1f}" for name, size in sizes.items()}
+
+
+def commands():
+    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as fresh:
+        columns = fresh.map(_counts_of, COMMANDS.values(), chunksize=1)
+    yield "`gpu-afem run`", *COMMANDS
+    yield from ((name, *(column[name] for column in columns)) for name in columns[0])
+
+
+def _longest_threads(jobs):
+    yield "job", "steps of the longest thread", "in", "steps", "in"
+    stub.skip_compilation()
+    backend = Stepping()
+    for name, job in jobs.items():
+        job(backend=backend)
+        longest = backend.take_longest().most_common(2)
+        yield name, *(text for kernel, steps in longest for text in (f"{steps:,}", f"`{kernel}`"))
+
+
+def example_steps():
+    cases = sorted(EXAMPLES.glob("*/case.toml"))
+    return _longest_threads({case.parent.name: partial(run_case, [case]) for case in cases})
+
+
+def race_steps():
+    from part_race import problem_of
+    from parts import PARTS
+
+    def solve(part, backend):
+        problem, goal = problem_of(part := part())
+        afem.solve(problem, goal=goal, rtol=part.rtol, backend=backend)
+
+    return _longest_threads({name: partial(solve, part) for name, part in PARTS.items()})
 
 
 def threads():
@@ -144,7 +235,8 @@ def memory():
 
 
 if __name__ == "__main__":
-    sections = {section.__name__: section for section in (transfers, threads, memory)}
+    tables = commands, transfers, example_steps, race_steps, threads, memory
+    sections = {section.__name__: section for section in tables}
     for chosen in sys.argv[1:] or sections:
         for number, row in enumerate(sections[chosen]()):
             print(

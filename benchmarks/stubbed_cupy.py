@@ -11,38 +11,87 @@ the host. As a script, this is the `gpu-afem` command with the stub as its backe
 import collections
 import ctypes
 import itertools
+import math
 import operator
 import os
 import re
 import sys
 import time
-from unittest import mock
 
 import numpy as np
+from cubins import stack_frames
 from cupy_backends.cuda import libs
 from cupy_backends.cuda.api import driver, runtime
 
 calls = collections.Counter()
+traffic = collections.Counter()  # "uploads", "uploaded", "downloaded" and "library launches"
 compilations = []  # (kernel, seconds of its thread) for each miss of CuPy's cache
-_kept, _addresses = [], itertools.count(1 << 40, 1 << 32)
+modules = []  # the bytes of stack of each kernel, by name, for each module that was loaded
+array_steps = collections.Counter()  # the longest thread of each of CuPy's own operations
+shapes = []  # (blocks, threads) of the launches of the latest operation
+_kept, _buffers, _addresses = [], {}, itertools.count(1 << 40, 1 << 36)
 _ATTRIBUTES = {10: 32, 16: 108, 75: 8, 76: 0}  # the warp, the multiprocessors, and sm_80
 _PROPERTIES = {"name": b"stub", "multiProcessorCount": 108, "maxThreadsPerBlock": 1024}
 _PROPERTIES["warpSize"] = 32
+_WORD = 0xFFFFFFFF  # the upper half of a register with a 32-bit argument is arbitrary
 
 
-def _host_memory(size, *_):
-    _kept.append(ctypes.create_string_buffer(size))
-    return ctypes.addressof(_kept[-1])
+class Memory:
+    """The bytes of some blocks, now and at the most."""
+
+    def __init__(self):
+        self._sizes, self.now, self.peak = {}, 0, 0
+
+    def take(self, address, size):
+        self._sizes[address] = size
+        self.now += size
+        self.peak = max(self.peak, self.now)
+        return address
+
+    def give_back(self, address):
+        self.now -= self._sizes.pop(address, 0)
+
+
+pooled, pinned = Memory(), Memory()  # what CuPy's two pools hold, in use or not
+used = Memory()  # of the device's pool, by arrays
+
+
+def _pin(size, *_):
+    buffer = np.zeros(size, np.uint8)
+    _buffers[buffer.ctypes.data] = buffer
+    return pinned.take(buffer.ctypes.data, size)
+
+
+def _unpin(address, *_):
+    pinned.give_back(address)
+    del _buffers[address]
+
+
+def _launch(_, *sizes):
+    sizes = [size & _WORD for size in sizes]
+    shapes.append((math.prod(sizes[:3]), math.prod(sizes[3:5])))
+
+
+def _load(image, *_):
+    modules.append(stack_frames(ctypes.cast(image, ctypes.py_object).value))
+    return 1
 
 
 def _copy(target, source, size, kind, *_):
-    if kind & 0xFF == runtime.memcpyDeviceToHost:  # numbers read as 1.0, so that solvers go on
+    if kind & _WORD == runtime.memcpyHostToDevice:
+        traffic.update(uploads=1, uploaded=size)
+    if kind & _WORD == runtime.memcpyDeviceToHost:  # numbers read as 1.0, so that solvers go on
+        traffic.update(downloaded=size)
         ctypes.memmove(target, np.ones(size // 8).tobytes().ljust(size, b"\0"), size)
 
 
 _ANSWERS = {
-    "malloc": lambda *_: next(_addresses),
-    "hostAlloc": _host_memory,
+    "malloc": lambda size, *_: pooled.take(next(_addresses), size),
+    "free": lambda address, *_: pooled.give_back(address),
+    "hostAlloc": _pin,
+    "freeHost": _unpin,
+    "moduleLoadData": _load,
+    **dict.fromkeys(["launchKernel", "launchCooperativeKernel"], _launch),
     "memcpy": _copy,
     "memcpyAsync": _copy,
     "deviceGetAttribute": lambda which, *_: _ATTRIBUTES.get(which & 0xFFFF, 1024),
@@ -56,7 +105,8 @@ _ANSWERS = {
 def _answer(name, default):
     def call(*arguments, **_):
         calls[name] += 1
-        return _ANSWERS[name](*arguments) if name in _ANSWERS else default
+        answer = _ANSWERS[name](*arguments) if name in _ANSWERS else None
+        return default if answer is None else answer
 
     return call
 
@@ -73,7 +123,7 @@ def _replace_functions(module):
             continue
         is_object = signature.startswith("PyObject *")
         answer = _answer(name, None if is_object else 1)
-        _kept.append(ctypes.CFUNCTYPE(ctypes.py_object if is_object else word, *[word] * 4)(answer))
+        _kept.append(ctypes.CFUNCTYPE(ctypes.py_object if is_object else word, *[word] * 6)(answer))
         point(capsule, ctypes.cast(_kept[-1], ctypes.c_void_p))
         setattr(module, name, answer)
 
@@ -84,6 +134,8 @@ class _Library:
     def __getattr__(self, name):
         if name.startswith("__"):
             raise AttributeError(name)
+        if re.search("gemm|gemv|dot|getr[fis](Batched)?$", name):
+            return lambda *_: traffic.update(["library launches"])
         return 0 if name.startswith("CU") else _answer(name, 120900 if "ersion" in name else 1)
 
 
@@ -98,7 +150,56 @@ from cpu_fallback import NativeBackend  # noqa: E402
 from gpu_afem.backend import selection  # noqa: E402
 from gpu_afem.backend.cuda import CupyBackend  # noqa: E402
 
-mock.patch.object(cupy.cuda.thrust, "argsort").start()
+
+class _Use(cupy.cuda.MemoryHook):
+    def malloc_postprocess(self, *, mem_ptr, mem_size, **_):
+        used.take(mem_ptr, mem_size)
+
+    def free_postprocess(self, *, mem_ptr, **_):
+        used.give_back(mem_ptr)
+
+
+_Use().__enter__()
+
+
+def start_counting():
+    calls.clear()
+    traffic.clear()
+    for memory in (pooled, pinned, used):
+        memory.peak = memory.now
+
+
+def launches():
+    """Of kernels, fills and copies, so far."""
+    names = "launchKernel", "launchCooperativeKernel", "memcpyAsync", "memsetAsync", "memcpy"
+    return sum(calls[name] for name in names) + traffic["library launches"]
+
+
+def synchronisations():
+    return sum(calls[f"{what}Synchronize"] for what in ("device", "stream", "event"))
+
+
+def _reduce(x, operation, reduced, kept, out, keepdims, *_):
+    traffic["library launches"] += 2
+    shape = [n if k in kept else 1 for k, n in enumerate(x.shape) if keepdims or k in kept]
+    is_place = operation in (cupy.cuda.cub.CUPY_CUB_ARGMIN, cupy.cuda.cub.CUPY_CUB_ARGMAX)
+    return cupy.empty(shape, np.int64 if is_place else x.dtype) if out is None else out
+
+
+def _scan(x, operation):
+    traffic["library launches"] += 2
+    return x
+
+
+def _argsort(dtype, order, data, keys, shape, *_):
+    """A radix sort has a pass for each byte, and a second copy of the keys and their order."""
+    traffic["library launches"] += 3 + dtype.itemsize
+    cupy.cuda.alloc(math.prod(shape) * (dtype.itemsize + 8))
+
+
+# These come compiled, with a CUDA runtime of their own. CuPy still decides when to call them.
+cupy.cuda.cub.device_reduce = cupy.cuda.cub.device_segmented_reduce = _reduce
+cupy.cuda.cub.device_scan, cupy.cuda.thrust.argsort = _scan, _argsort
 _nvrtc = cupy.cuda.compiler._compile_using_nvrtc_no_warning
 
 
@@ -110,6 +211,11 @@ def _counted_nvrtc(source, *arguments, **keywords):
 
 
 cupy.cuda.compiler._compile_using_nvrtc_no_warning = _counted_nvrtc
+
+
+def use_cache(folder):
+    compiler = cupy.cuda.compiler
+    compiler._set_kernel_cache_backend(compiler._DiskKernelCacheBackend(folder))
 
 
 def skip_compilation():
@@ -125,9 +231,22 @@ def _half(value, which):
     return getattr(value, which) if isinstance(value, Pair) else value
 
 
+def _note_array_steps(function, arguments, result):
+    """A thread of CuPy's own kernels takes a step for each of its entries. Indexing visits the
+    entries of the result, or those that are assigned."""
+    name = function.__name__
+    operands = [result, *arguments[name in ("_index", "setitem", "take", "searchsorted") :]]
+    entries = max((a.size for a in operands if isinstance(a, Pair | cupy.ndarray)), default=0)
+    steps = -(-entries // max(map(math.prod, shapes)))
+    array_steps[name] = max(array_steps[name], steps)
+
+
 def _on_both(on_host, on_device=None, is_view=False):
     def call(*arguments, **keywords):
+        shapes.clear()
         found = (on_device or on_host)(*_half(arguments, "real"), **_half(keywords, "real"))
+        if shapes:
+            _note_array_steps(on_host, arguments, found)
         with np.errstate(all="ignore"):
             values = on_host(*_half(arguments, "values"), **_half(keywords, "values"))
         if values is None:
@@ -141,6 +260,7 @@ def _method(name):
     def call(array, *arguments, **keywords):
         return getattr(array, name)(*arguments, **keywords)
 
+    call.__name__ = name
     return _on_both(call, is_view=name in ("reshape", "transpose", "view"))
 
 
@@ -172,9 +292,11 @@ class Pair:
         return (self[i] for i in range(len(self)))
 
     def __bool__(self):
+        self.real.get()
         return bool(self.values)
 
     def __float__(self):
+        self.real.get()
         return float(self.values)
 
     def __array__(self, *_, **__):
@@ -225,8 +347,12 @@ class PairedBackend:
         self.synchronize, self.teams = self.real.synchronize, self.real.teams
 
     def run(self, kernel, count, *arguments, **constants):
+        shapes.clear()
         self.real.run(kernel, count, *_half(arguments, "real"), **constants)
-        self._on_host.run(kernel, count, *_half(arguments, "values"), **constants)
+        self.run_on_host(kernel, count, _half(arguments, "values"), constants)
+
+    def run_on_host(self, kernel, count, arguments, constants):
+        self._on_host.run(kernel, count, *arguments, **constants)
 
     def to_device(self, array):
         return Pair(np.array(array, order="C", ndmin=1), self.real.to_device(array))
