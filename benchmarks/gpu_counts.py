@@ -82,7 +82,7 @@ class Stepping(stub.PairedBackend):
 
     def __init__(self):
         super().__init__()
-        self.longest, self._seen = collections.Counter(), set()
+        self._steps, self._passes, self._seen = collections.Counter(), collections.Counter(), set()
 
     def run_on_host(self, kernel, count, arguments, constants):
         pairs = zip(kernel.parameters, arguments, strict=True)
@@ -90,14 +90,15 @@ class Stepping(stub.PairedBackend):
         key = kernel, count, *constants.items(), *map(zlib.crc32, integers)
         if count and key not in self._seen:
             self._seen.add(key)
-            steps = longest_thread(kernel, count, arguments, constants, stub.shapes[-1])
-            self.longest[kernel.name] = max(self.longest[kernel.name], steps)
+            steps, passes = longest_thread(kernel, count, arguments, constants, stub.shapes[-1])
+            self._steps |= {kernel.name: steps}
+            self._passes |= {kernel.name: passes}
         super().run_on_host(kernel, count, arguments, constants)
 
     def take_longest(self):
-        """With CuPy's own operations. The next run starts afresh."""
-        longest = self.longest + stub.array_steps
-        for counts in (self.longest, stub.array_steps, self._seen):
+        """The steps and the passes by kernel, with CuPy's own operations. The next run starts afresh."""
+        longest = self._steps | stub.array_steps, self._passes | stub.array_steps
+        for counts in (self._steps, self._passes, stub.array_steps, self._seen):
             counts.clear()
         return longest
 
@@ -169,12 +170,12 @@ def commands():
 
 
 def _longest_threads(jobs):
-    yield "job", "steps of the longest thread", "in", "steps", "in"
+    yield "job", "steps of the longest thread", "in", "with unrolled loops", "in"
     stub.skip_compilation()
     backend = Stepping()
     for name, job in jobs.items():
         job(backend=backend)
-        longest = backend.take_longest().most_common(2)
+        longest = [counts.most_common(1)[0] for counts in backend.take_longest()]
         yield name, *(text for kernel, steps in longest for text in (f"{steps:,}", f"`{kernel}`"))
 
 

@@ -345,6 +345,9 @@ class PairedBackend:
         self.real, self._on_host = CupyBackend(), on_host or NativeBackend()
         self.active, self.release = self.real.active, self.real.release
         self.synchronize, self.teams = self.real.synchronize, self.real.teams
+        self.device = self.real.device
+        CupyBackend.instances.clear()  # so that this is found as the holder of an array
+        CupyBackend.instances.add(self)
 
     def run(self, kernel, count, *arguments, **constants):
         shapes.clear()

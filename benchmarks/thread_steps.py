@@ -1,12 +1,15 @@
 """The serial steps of the longest thread of a launch, counted by running it on the host.
 
-A step is one pass through the body of a loop, be it an inner or an unrolled one. So a product of
-two 3 × 3 matrices takes 3 + 9 + 27 steps. At a barrier, a thread takes on the count of the slowest
-thread of its block. The CUDA branch of the kernel is compiled with a counter in `for` and `while`.
+A step is one pass through the body of a loop, inner loops included. A loop that is wholly unrolled
+is straight code on a GPU, whose operations overlap, so its passes are no steps. A second count has
+them too, and is about that of the multiplications. At a barrier, a thread takes on the counts of
+the slowest thread of its block. The kernel's CUDA branch is compiled with counters in its loops.
 """
 
 import ctypes
 import functools
+import re
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,52 +18,62 @@ from cpu_fallback.device import launch
 from cpu_fallback.device.fibers import MOST_THREADS, scheduler
 
 _COUNTING = """
-static long long steps_so_far, steps_at_barrier[2], longest_so_far;
+typedef long long Counts __attribute__((vector_size(16)));  // the steps, and all passes
+static Counts counts_so_far, counts_at_barrier[2], longest_counts;
 static bool barrier_turns[MOST_THREADS];
-static constexpr bool count_step() {
-  if (!__builtin_is_constant_evaluated()) ++steps_so_far;
+static constexpr bool count_pass(bool is_step) {
+  if (!__builtin_is_constant_evaluated()) counts_so_far += Counts{is_step, 1};
   return false;
 }
-// Two counts take turns, since a thread reaches the next barrier before others leave this one.
+static void raise_to_mine(Counts& most) { most = counts_so_far > most ? counts_so_far : most; }
+// Two records take turns, since a thread reaches the next barrier before others leave this one.
 static void counted_barrier() {
-  long long& slowest = steps_at_barrier[barrier_turns[threadIdx.x] ^= true];
-  if (steps_so_far > slowest) slowest = steps_so_far;
+  Counts& slowest = counts_at_barrier[barrier_turns[threadIdx.x] ^= true];
+  raise_to_mine(slowest);
   wait_as(1);
-  steps_so_far = slowest;
+  counts_so_far = slowest;
 }
 #define __syncthreads counted_barrier
 #define __nanosleep(time) break  // each block runs alone, so it must not wait for the others
-#define for(...) for (__VA_ARGS__) if (count_step()) {} else
-#define while(...) while ((__VA_ARGS__) && !count_step())
+#define COUNTED_FOR(is_step, ...) for (__VA_ARGS__) if (count_pass(is_step)) {} else
+#define COUNTED_WHILE(...) while ((__VA_ARGS__) && !count_pass(true))
 """.replace("MOST_THREADS", str(MOST_THREADS))
-_PLAIN_AGAIN = "\n#undef for\n#undef while\n"
 _BLOCKS = """
 static void counted_thread(void** arguments) {
-  steps_so_far = 0;
+  counts_so_far = Counts{};
   run_thread(arguments);
-  if (steps_so_far > longest_so_far) longest_so_far = steps_so_far;
+  raise_to_mine(longest_counts);
 }
-using InTurns = int(const long long*, long long, unsigned, int, void*, void*, void**);
-extern "C" long long longest(unsigned size, InTurns* run_in_turns, void** arguments) {
+using InTurns = int(const long long*, long long, unsigned, int, void(long long, unsigned),
+                    void(void**), void**);
+extern "C" void longest(unsigned size, InTurns* in_turns, void** arguments, long long* out) {
   long long threads[size];
-  longest_so_far = 0;
+  longest_counts = Counts{};
   for (long long block = 0; block < gridDim.x; ++block) {
-    steps_at_barrier[0] = steps_at_barrier[1] = 0;
-    for (unsigned k = 0; k < size; ++k) threads[k] = block * size + k;
-    if (!run_in_turns) for (auto k : threads) select_thread(k, size), counted_thread(arguments);
-    else run_in_turns(threads, size, size, size, (void*)select_thread, (void*)counted_thread, arguments);
+    counts_at_barrier[0] = counts_at_barrier[1] = Counts{};
+    for (unsigned k = 0; k < size; ++k) threads[k] = block * size + k, barrier_turns[k] = false;
+    if (!in_turns) for (auto k : threads) select_thread(k, size), counted_thread(arguments);
+    else in_turns(threads, size, size, size, select_thread, counted_thread, arguments);
   }
-  return longest_so_far;
+  out[0] = longest_counts[0], out[1] = longest_counts[1];
 }
 """
 
 
+class Length(NamedTuple):
+    steps: int
+    passes: int  # with those of unrolled loops
+
+
 @functools.cache
 def _compiled(kernel, *constants):
-    text = launch.host_text(_COUNTING + kernel.source(dict(constants)) + _PLAIN_AGAIN, kernel.entry)
-    library = Compiler().load(text + _BLOCKS, ("-O1",), f"counted-{kernel.name}")
-    library.longest.restype = ctypes.c_longlong
-    return library
+    source = kernel.source(dict(constants))
+    source = re.sub(r"\bUNROLL for \(", "COUNTED_FOR(false, ", source)
+    source = re.sub(r"\bUNROLL\w*_IF(\([^()]*\)) for \(", r"COUNTED_FOR(!\1, ", source)
+    source = re.sub(r"\bfor \(", "COUNTED_FOR(true, ", source)
+    source = re.sub(r"\bwhile \(", "COUNTED_WHILE(", source)
+    text = launch.host_text(_COUNTING + source, kernel.entry) + _BLOCKS
+    return Compiler().load(text, ("-O1",), f"counted-{kernel.name}")
 
 
 def longest_thread(kernel, count, arguments, constants, shape=None):
@@ -80,4 +93,5 @@ def longest_thread(kernel, count, arguments, constants, shape=None):
     pointers = np.array([value.ctypes.data for value in values])
     library.prepare(blocks, scheduler().wait_as)
     in_turns = scheduler().run_in_turns if kernel.has_barriers(constants) else None
-    return library.longest(size, in_turns, pointers.ctypes)
+    library.longest(size, in_turns, pointers.ctypes, (counts := np.zeros(2, np.int64)).ctypes)
+    return Length(*counts.tolist())

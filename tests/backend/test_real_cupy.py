@@ -70,7 +70,7 @@ linalg.LinearOperator = unpaired
 matrix, load, multigrid, solution = result.linear_system(device=True)
 x, _ = linalg.cg(matrix, load.real, solution.real, M=multigrid, rtol=0, maxiter=3)
 print(type(matrix) is csr_matrix, type(x) is cupy.ndarray, x.shape == (result.dofs,), len(products))
-print(holder_of(x) is backend.real)
+print(holder_of(x) is backend)
 points = backend.to_device(np.full((5, 3, 2), -0.5))
 print(result.u._on_backend(backend, points).real.shape == (5, 3))
 """)
