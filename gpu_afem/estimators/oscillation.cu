@@ -1,5 +1,6 @@
 // The oscillation of the volume residual on vertex patches. See oscillation.py.
 
+#include "backend/teams.cuh"
 #include "spaces/geometry.cuh"
 #include "spaces/sweep.cuh"
 
@@ -10,17 +11,17 @@ template <int D, int M> DEVICE void monomials(In<int> recipe, const double* x, d
 }
 
 template <int D, int N, int Q, int M>
-KERNEL patch_oscillations(Index turn, In<int> sweep, In<bool> is_inner, In<int> starts,
+KERNEL patch_oscillations(Team team, In<int> sweep, In<bool> is_inner, In<int> starts,
                           In<int> stars, In<double> points, In<int> cells, In<double> volumes,
                           In<double> barycentric, In<double> weights, In<int> recipe,
                           In<double> residuals, Out<double> out) {
-  const Index vertex = in_sweep(sweep, turn);
+  const Index vertex = in_sweep(sweep, team.item);
   const int first = starts[vertex], last = starts[vertex + 1];
-  out[vertex] = 0;
+  if (team.rank() == 0) out[vertex] = 0;
   if (!is_inner[vertex]) return;
   const double base = residuals[Index(stars[first] / N) * Q];  // so that a constant gives exactly 0
   bool varies = false;
-  for (int s = first; s < last; ++s)
+  for (int s = first; s < last && !varies; ++s)
     for (int q = 0; q < Q; ++q) varies |= residuals[Index(stars[s] / N) * Q + q] != base;
   if (!varies) return;
 
@@ -37,7 +38,16 @@ KERNEL patch_oscillations(Index turn, In<int> sweep, In<bool> is_inner, In<int> 
         }
   const double scale = 2 / sqrt(diameter);
 
-  double gram[M][M] = {}, fit[M] = {}, misfit = 0;
+  // A team takes POINTS points at a time. The Gram matrix is filled from its diagonal on.
+  constexpr int POINTS = ALONE ? 1 : 32;
+  SHARED double gram[M][M], fit[M], basis[POINTS][M], weight[POINTS], value[POINTS], misfits[POINTS];
+  const auto each_entry = [&](int top, auto step) INLINE {  // of that triangle, from this row on
+    if constexpr (ALONE) for (int m = top; m < M; ++m) for (int k = m; k < M; ++k) step(m, k);
+    else team.each(M - top, M, [&](int m, int k) { if (k >= top + m) step(top + m, k); });
+  };
+  each_entry(0, [&](int m, int k) { gram[m][k] = 0; });
+  team.each(M, [&](int m) { fit[m] = 0; });
+  team.each(POINTS, [&](int p) { misfits[p] = 0; });
   NO_UNROLL for (int pass = 0; pass < 2; ++pass) {  // fit the polynomial, then measure the rest
     for (int s = first; s < last; ++s) {
       const Index cell = stars[s] / N;
@@ -45,40 +55,52 @@ KERNEL patch_oscillations(Index turn, In<int> sweep, In<bool> is_inner, In<int> 
       UNROLL for (int i = 0; i <= D; ++i)
         UNROLL for (int x = 0; x < D; ++x)
           offset[i][x] = scale * (points[Index(cells[cell * (D + 1) + i]) * D + x] - corner(first, 0)[x]);
-      NO_UNROLL for (int q = 0; q < Q; ++q) {
-        double at[D] = {}, basis[M];
-        UNROLL for (int i = 0; i <= D; ++i)
-          UNROLL for (int x = 0; x < D; ++x) at[x] += barycentric[q * (D + 1) + i] * offset[i][x];
-        monomials<D, M>(recipe, at, basis);
-        const double weight = volumes[cell] * weights[q], value = residuals[cell * Q + q] - base;
-        if (pass == 1) {
-          const double gap = value - inner<M>(fit, basis);
-          misfit += weight * gap * gap;
-        } else for (int m = 0; m < M; ++m) {
-          fit[m] += weight * basis[m] * value;
-          for (int k = m; k < M; ++k) gram[m][k] += weight * basis[m] * basis[k];
-        }
+      NO_UNROLL for (int begin = 0; begin < Q; begin += POINTS) {
+        const int count = ALONE || Q - begin > POINTS ? POINTS : Q - begin;
+        team.sync();
+        team.each(count, [&](int p) INLINE {
+          const int q = begin + p;
+          double at[D] = {};
+          UNROLL for (int i = 0; i <= D; ++i)
+            UNROLL for (int x = 0; x < D; ++x) at[x] += barycentric[q * (D + 1) + i] * offset[i][x];
+          monomials<D, M>(recipe, at, basis[p]);
+          weight[p] = volumes[cell] * weights[q], value[p] = residuals[cell * Q + q] - base;
+          if (pass == 0) return;
+          const double gap = value[p] - inner<M>(fit, basis[p]);
+          misfits[p] += weight[p] * gap * gap;
+        });
+        if (pass == 1) continue;
+        team.sync();
+        each_entry(0, [&](int m, int k) INLINE {
+          for (int p = 0; p < count; ++p) gram[m][k] += weight[p] * basis[p][m] * basis[p][k];
+        });
+        team.each(M, [&](int m) INLINE {
+          for (int p = 0; p < count; ++p) fit[m] += weight[p] * basis[p][m] * value[p];
+        });
       }
     }
+    team.sync();
     if (pass == 1) break;
     const double floor = 1e-14 * gram[0][0];  // a thin patch makes the monomials nearly dependent
-    for (int m = 0; m < M; ++m) {
-      gram[m][m] += floor;
-      for (int k = m + 1; k < M; ++k) {
-        const double multiplier = gram[m][k] / gram[m][m];
-        fit[k] -= multiplier * fit[m];
-        for (int l = k; l < M; ++l) gram[k][l] -= multiplier * gram[m][l];
-      }
+    team.sync();
+    team.each(M, [&](int m) { gram[m][m] += floor; });
+    for (int j = 0; j < M; ++j) {
+      team.sync();
+      const double inverse = 1 / gram[j][j];
+      each_entry(j + 1, [&](int m, int k) INLINE { gram[m][k] -= gram[j][m] * inverse * gram[j][k]; });
+      team.each(M - j - 1, [&](int m) { fit[j + 1 + m] -= gram[j][j + 1 + m] * inverse * fit[j]; });
     }
-    for (int m = M - 1; m >= 0; --m) {
+    team.sync();
+    for (int m = M - 1; m >= 0 && team.rank() == 0; --m) {
       for (int k = m + 1; k < M; ++k) fit[m] -= gram[m][k] * fit[k];
       fit[m] /= gram[m][m];
     }
   }
-  out[vertex] = diameter * misfit;
+  const double misfit = folded(team, misfits);
+  if (team.rank() == 0) out[vertex] = diameter * misfit;
 }
 
-template <int D, int N, int Q, int SHARED>
+template <int D, int N, int Q, int DIVIDED>
 KERNEL cell_oscillations(Index cell, In<int> cells, In<bool> is_inner, In<int> starts,
                          In<double> by_vertex, In<double> sizes, In<double> volumes,
                          In<double> weights, In<double> residuals, In<double> moduli,
@@ -87,7 +109,7 @@ KERNEL cell_oscillations(Index cell, In<int> cells, In<bool> is_inner, In<int> s
   bool covered = false;
   UNROLL for (int i = 0; i <= D; ++i) {
     const int vertex = cells[cell * (D + 1) + i];
-    sum += by_vertex[vertex] / (SHARED ? starts[vertex + 1] - starts[vertex] : 1);
+    sum += by_vertex[vertex] / (DIVIDED ? starts[vertex + 1] - starts[vertex] : 1);
     covered |= is_inner[vertex];
   }
   if (!covered)

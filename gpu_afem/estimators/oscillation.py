@@ -13,6 +13,7 @@ import itertools
 import numpy as np
 
 from gpu_afem.backend import Array, heavy_kernel, kernel
+from gpu_afem.backend.kernel import team_to_hold
 from gpu_afem.estimators.diffusion_terms import material_regions, term_constants
 from gpu_afem.estimators.strong_form import Residuals
 from gpu_afem.forms.system import System
@@ -46,17 +47,18 @@ class Oscillation:
         backend, space, data = self._system.backend, self._system.space, self._system.data
         device = space.device
         weights = data.tables.weights
-        constants = term_constants(data, "D N Q")
+        constants, size = term_constants(data, "D N Q"), len(self._recipe)
         by_vertex, out = backend.xp.empty(space.lowest_count), backend.xp.empty(space.cell_count)
         backend.run(
             patch_oscillations, len(by_vertex), self._sweep, self._is_inner, device.starts,
             device.slots, device.points, device.cells, space.volumes, self._points, weights,
-            self._recipe, residuals.volume, by_vertex, M=len(self._recipe), **constants,
+            self._recipe, residuals.volume, by_vertex, M=size, TEAM=team_to_hold(size**2),
+            **constants,
         )  # fmt: skip
         backend.run(
             cell_oscillations, len(out), space.corner_ids, self._is_inner, device.starts,
             by_vertex, residuals.sizes, space.volumes, weights, residuals.volume, data.modulus, out,
-            SHARED=self._shared, **constants,
+            DIVIDED=self._shared, **constants,
         )  # fmt: skip
         return out
 
@@ -100,8 +102,8 @@ def patch_oscillations(
 def cell_oscillations(
     count: int, cells: Array, is_inner: Array, starts: Array, by_vertex: Array, sizes: Array,
     volumes: Array, weights: Array, residuals: Array, moduli: Array, out: Array,
-    *, SHARED: int, **_: int,
+    *, DIVIDED: int, **_: int,
 ) -> None:  # fmt: skip
-    shares = by_vertex / np.diff(starts[: len(by_vertex) + 1]) if SHARED else by_vertex
+    shares = by_vertex / np.diff(starts[: len(by_vertex) + 1]) if DIVIDED else by_vertex
     whole = volumes * ((sizes[:, None] * residuals) ** 2 @ weights)
     out[:] = np.where(is_inner[cells].any(axis=1), shares[cells].sum(axis=1), whole) / moduli

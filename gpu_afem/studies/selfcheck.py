@@ -152,5 +152,6 @@ def _other_methods(d: int, degree: int) -> Iterator[tuple[Problem, dict[str, Any
         for solver in ("pcg", "auto"):
             problem = ElasticityProblem(bulged(simplices), plane="strain", **body)
             yield problem, {"degree": 5, "solver": solver}
+        yield Problem(simplices, source="x^5"), {"degree": 5, "estimator": "zz", "max_levels": 1}
     if degree + d < 6:
         yield HdivProblem(simplices, source=["y"] * d), {}

@@ -136,8 +136,7 @@ def test_nvrtc_compiles_every_specialisation_without_spills_up_to_degree_2(nvrtc
     found = registers.usages(everywhere_up_to=2)
     assert {usage.kernel for usage in found} >= {"apply_cells", "solve_patches"}
     assert [usage for usage in found if usage.degree <= 2 and usage.spilled] == []
-    deep = {(usage.kernel, usage.degree) for usage in found if usage.frame > 2048}
-    assert {own for own in deep if own[1] <= 4} <= {("patch_oscillations", 4)}
+    assert [usage for usage in found if usage.degree <= 4 and usage.frame > 2048] == []
 
 
 @pytest.mark.thorough
