@@ -60,7 +60,7 @@ KERNEL factorise_blocks(Team team, In<int> starts, In<Index> offsets, Out<double
     const auto has = [&](int r, int j) { return ALONE || (rows.of[r].first <= j && j <= top + r); };
     for (int left = top - (top - rows.first() + TILE - 1) / TILE * TILE; left <= top; left += TILE) {
       earlier.load(team, offsets, left, end);
-      if (left < top) load_diagonal(team, earlier, left, packed, diagonal);
+      load_diagonal(team, earlier, left, packed, diagonal);
       team.each(TILE * TILE, [&](int k) {  // a warp takes 4 × 8 entries, which read the fewest rows
         const int r = k / 8 % TILE, c = k % 8 + k / (8 * TILE) * 8;
         const Row mine = rows.of[r], its = earlier.of[c];
@@ -69,26 +69,22 @@ KERNEL factorise_blocks(Team team, In<int> starts, In<Index> offsets, Out<double
                      product(packed + (mine.origin + from), packed + (its.origin + from), left - from);
       });
       team.sync();
-      if (left < top) {
-        team.each(TILE, [&](int r) {
-          NO_UNROLL for (int c = 0; c < TILE; ++c) tile[r][c] = (tile[r][c] - product(tile[r], diagonal[c], c)) * diagonal[c][c];
+      const auto inverse_root = [&](int c) INLINE {  // of the pivot of a column that is finished
+        if (left < top) return diagonal[c][c];
+        const double entry = diagonal[c][c], least = SHIFT * entry, pivot = tile[c][c] + least;
+        return 1 / sqrt(pivot > least ? pivot : entry);
+      };
+      NO_UNROLL for (int c = 0; c + 1 < TILE && left + c + 1 < end; ++c) {  // columns are scaled last
+        const double scale = inverse_root(c);
+        team.each(TILE - 1 - c, TILE, [&](int k, int r) {
+          const int j = c + 1 + k;
+          tile[r][j] -= tile[r][c] * scale * (left < top ? diagonal[j][c] : tile[j][c] * scale);
         });
-      } else {
-        NO_UNROLL for (int c = 0; c < TILE && top + c < end; ++c) {
-          team.each(TILE, [&](int r) {
-            if (r != c) return;
-            const double entry = packed[rows.of[r].origin + top + r], least = SHIFT * entry;
-            const double pivot = tile[r][r] - product(tile[r], tile[r], r) + least;
-            tile[r][r] = 1 / sqrt(pivot > least ? pivot : entry);
-          });
-          team.sync();
-          team.each(TILE, [&](int r) {
-            if (r > c) tile[r][c] = (tile[r][c] - product(tile[r], tile[c], c)) * tile[c][c];
-          });
-        }
+        team.sync();
       }
-      team.sync();
-      team.each(TILE, TILE, [&](int r, int c) { if (has(r, left + c)) packed[rows.of[r].origin + left + c] = tile[r][c]; });
+      team.each(TILE, TILE, [&](int r, int c) INLINE {
+        if (has(r, left + c)) packed[rows.of[r].origin + left + c] = (left + c < top + r ? tile[r][c] : 1) * inverse_root(c);
+      });
     }
   }
 }
