@@ -96,7 +96,7 @@ class Stepping(stub.PairedBackend):
         super().run_on_host(kernel, count, arguments, constants)
 
     def take_longest(self):
-        """The steps and the passes by kernel, with CuPy's own operations. The next run starts afresh."""
+        """The steps and the passes by kernel, with CuPy's own operations, since the last call."""
         longest = self._steps | stub.array_steps, self._passes | stub.array_steps
         for counts in (self._steps, self._passes, stub.array_steps, self._seen):
             counts.clear()

@@ -90,6 +90,7 @@ _ANSWERS = {
     "free": lambda address, *_: pooled.give_back(address),
     "hostAlloc": _pin,
     "freeHost": _unpin,
+    "pointerGetMemoryType": lambda address, *_: int(address in _buffers),  # whether it is pinned
     "moduleLoadData": _load,
     **dict.fromkeys(["launchKernel", "launchCooperativeKernel"], _launch),
     "memcpy": _copy,

@@ -6,7 +6,6 @@ them too, and is about that of the multiplications. At a barrier, a thread takes
 the slowest thread of its block. The kernel's CUDA branch is compiled with counters in its loops.
 """
 
-import ctypes
 import functools
 import re
 from typing import NamedTuple
@@ -73,7 +72,7 @@ def _compiled(kernel, *constants):
     source = re.sub(r"\bfor \(", "COUNTED_FOR(true, ", source)
     source = re.sub(r"\bwhile \(", "COUNTED_WHILE(", source)
     text = launch.host_text(_COUNTING + source, kernel.entry) + _BLOCKS
-    return Compiler().load(text, ("-O1",), f"counted-{kernel.name}")
+    return Compiler().load(text, ("-O2",), f"counted-{kernel.name}")
 
 
 def longest_thread(kernel, count, arguments, constants, shape=None):
