@@ -8,7 +8,6 @@ system that has no ties; see `solvers/multigrid/relaxation.py`.
 from __future__ import annotations
 
 import copy
-import itertools
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -16,7 +15,7 @@ import numpy as np
 
 from gpu_afem.backend import Array, Backend
 from gpu_afem.backend.host import host_work
-from gpu_afem.backend.vectors import SparseRows, dot, scalar, total
+from gpu_afem.backend.vectors import SparseRows, dot, total
 from gpu_afem.errors import InputError, place
 from gpu_afem.forms.boundary import BoundaryFacets
 from gpu_afem.forms.cell_data import CellData
@@ -219,23 +218,24 @@ class RigidMotions(Tie):
         other._inverse = other._inverse_gram()
         return other
 
-    def _inverse_gram(self) -> np.ndarray:
-        pairs = itertools.product(self._masses, self._motions)
-        products = [scalar(self.backend, dot(self.backend, *pair)) for pair in pairs]
-        return np.linalg.inv(np.reshape(products, (len(self._masses), -1)))
+    def _inverse_gram(self) -> Array:
+        columns = [self._tested(self._masses, motion) for motion in self._motions]
+        gram = self.backend.to_host(self.backend.xp.stack(columns)).T
+        return self.backend.to_device(np.linalg.inv(gram))
 
     def accelerations(self, r: Array) -> np.ndarray:
         """The multiples of the motions whose inertial forces have the resultants of the load r."""
-        return self._inverse.T @ self._tested(self._motions, r)
+        return self.backend.to_host(self._tested(self._motions, r) @ self._inverse)
 
     def project(self, z: Array) -> None:
         amounts = self._inverse @ self._tested(self._masses, z)
-        for motion, amount in zip(self._motions, amounts.tolist(), strict=True):
-            z -= amount * motion
+        for k, motion in enumerate(self._motions):
+            z -= amounts[k : k + 1] * motion
 
     def restrict(self, r: Array) -> None:
-        for mass, amount in zip(self._masses, self.accelerations(r).tolist(), strict=True):
-            r -= amount * mass
+        amounts = self._tested(self._motions, r) @ self._inverse
+        for k, mass in enumerate(self._masses):
+            r -= amounts[k : k + 1] * mass
 
     def rows(self, size: int) -> Any:
         from scipy.sparse import coo_array
@@ -244,9 +244,8 @@ class RigidMotions(Tie):
         rows = np.pad(rows, ((0, 0), (0, size - rows.shape[1])))
         return coo_array(rows / np.abs(rows).sum(axis=1, keepdims=True))
 
-    def _tested(self, vectors: Sequence[Array], v: Array) -> np.ndarray:
-        products = [dot(self.backend, vector, v) for vector in vectors]
-        return self.backend.to_host(self.backend.xp.concatenate(products))
+    def _tested(self, vectors: Sequence[Array], v: Array) -> Array:
+        return self.backend.xp.concatenate([dot(self.backend, vector, v) for vector in vectors])
 
 
 @host_work

@@ -8,7 +8,7 @@ from unittest import mock
 import numpy as np
 import pytest
 from scipy.interpolate import CubicSpline
-from support import emulated, fixed_mesh
+from support import emulated, fixed_mesh, unit_cube
 
 import gpu_afem as afem
 from cpu_fallback import Unavailable
@@ -80,6 +80,23 @@ def test_steps_and_levels_keep_their_budgets(d, degree, levels, estimator):
         facet_dofs = len(fine.mesh._grid.boundary_slots) * math.comb(degree + d - 1, degree)
         facet_dofs *= degree > 1  # at degree 1 the host has them already
         assert (later - earlier)["bytes_to_host"] <= marks + 8 * scalars + 4 * facet_dofs
+
+
+def test_a_step_of_a_free_body_keeps_the_budget_too():
+    gpu, backend = emulated()
+    waits = []
+
+    class Metered(afem.solvers.PCG):
+        def steps(self, system, u):
+            for step in super().steps(system, u):
+                waits.append(gpu.counts["synchronisations"])
+                yield step
+
+    body = {"young": 1, "poisson": 0.3, "plane": "stress", "pressure": {"left": "y", "right": "y"}}
+    problem = afem.ElasticityProblem(unit_cube(2, 4), **body)
+    afem.solve(problem, degree=2, max_levels=1, lam=1e-6, solver=Metered(), backend=backend)
+    assert len(waits) > 5
+    assert np.diff(waits).max() <= 2
 
 
 def test_a_gmres_step_keeps_the_budget_too():
