@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from cpu_fallback import NumpyBackend
 from gpu_afem.backend import Array, Backend
 from gpu_afem.backend.host import host_work
 from gpu_afem.forms.coefficients import Field
@@ -29,12 +30,16 @@ class Facets:
         self.space, self.slots, self._to_device = space, slots, space.backend.to_device
         self.cells = self.slots // space.grid.neighbours.shape[1]
         self.nodes = space.facet_nodes(self.slots)  # (facets, nodes): local numbers
-        self.dofs = space.dofs_at(self.cells[:, None] * space.node_count + self.nodes)
         self.reference, self._curvature = space.grid.reference.facet, space.grid.curvature
         if self._curvature and space.grid.patches[self.cells].max() < 0:
             self._curvature = None
         self.is_curved = self._curvature is not None
         self.degree = degree + (self.is_curved and degree == space.element.degree)
+
+    @cached_property
+    def dofs(self) -> np.ndarray:
+        """(facets, nodes), host."""
+        return self.space.dofs_at(self.cells[:, None] * self.space.node_count + self.nodes)
 
     @cached_property
     def device_cells(self) -> Array:
@@ -173,8 +178,11 @@ class Facets:
         points = self.rule.points if points is None else points
         if field.degree == 0:
             x = self.space.grid.points[self.space.facet_corners(self.slots[:1])[:, 0]]
-            value, least, most = evaluate(backend, field, self._to_device(x.T))
-            return value.reshape(-1, 1, 1) * xp.ones((len(self.slots), len(points))), least, most
+            value, least, most = evaluate(NumpyBackend(), field, x.T)  # so that no GPU is awaited
+            values = xp.empty((value.size, len(self.slots), len(points)))
+            for k, component in enumerate(value.ravel().tolist()):
+                values[k].fill(component)
+            return values, least, most
         if corners is None:
             ends = self.space.device.points.take(self._to_device(self._vertices), axis=0)
         else:
