@@ -13,6 +13,7 @@ from cpu_fallback import NumpyBackend
 from cpu_fallback.compiler import Compiler
 from gpu_afem.backend.checking import CheckedBackend, KernelMismatch, _deviation
 from gpu_afem.backend.kernel import KERNELS
+from gpu_afem.backend.vectors import dot
 from gpu_afem.physics.method import _HIGHEST_DEGREE
 from gpu_afem.studies import selfcheck
 
@@ -50,6 +51,16 @@ def test_a_kernel_that_differs_slightly_is_caught():
 
     with pytest.raises(KernelMismatch, match="cell_loads"):
         selfcheck.patch_test(CheckedBackend(Sloppy()), 2)
+
+
+def test_a_sum_that_cancels_raises_no_false_alarm():
+    class Backwards(NumpyBackend):
+        def run(self, kernel, count, size, x, y, out, **constants):
+            out[0] = sum((x * y)[::-1].tolist())
+
+    checked, random = CheckedBackend(Backwards()), np.random.default_rng(0)
+    for x in random.normal(size=(5000, 4)):
+        dot(checked, x - x.mean(), np.ones(4))
 
 
 def test_an_entry_that_already_held_its_result_still_sets_the_scale():
