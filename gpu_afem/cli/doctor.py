@@ -16,6 +16,7 @@ from gpu_afem.backend.selection import BACKENDS
 from gpu_afem.cli.report import Report
 from gpu_afem.io.output import check_folder, replacing
 from gpu_afem.studies.families import timed_families
+from gpu_afem.studies.feature_checks import TOLERANCE, feature_deviations
 from gpu_afem.studies.selfcheck import SPACES, exercise, patch_test
 from gpu_afem.studies.timing import Timing, launch_seconds, read_rate, timed_runs
 from gpu_afem.version import __version__
@@ -28,7 +29,7 @@ Say = Callable[[str], None]
 def doctor(
     backend: Annotated[str | None, Option(help="Check only this one, and fail without it.")] = None,
     benchmark: Annotated[
-        bool, Option("--benchmark", help="Also check each in 3D, time it, and write a report.")
+        bool, Option("--benchmark", help="Check more, time each, and write a report.")
     ] = False,
     max_dofs: Annotated[
         float | None,
@@ -61,6 +62,8 @@ def doctor(
             say(f"{found.name}: {found.description}")
             try:
                 say(f"  ok: {_check(found, is_thorough=benchmark)}")
+                if benchmark and found.name != "numpy":
+                    say(f"  ok: {_check_features(found)}")
                 if benchmark:
                     _time(found, int(max_dofs or _SIZES[found.name]), say, details.append)
             except Exception as error:  # whatever goes wrong here is the finding
@@ -86,6 +89,14 @@ def _check(backend: Backend, is_thorough: bool) -> str:
     worst = max(checked.deviations.values())
     count = len({kernel.name for kernel in checked.deviations})
     return f"{verdict}; {count} of {len(KERNELS)} kernels match NumPy to {worst:.0e}"
+
+
+def _check_features(backend: Backend) -> str:
+    deviations = dict(feature_deviations(cast(Backend, CheckedBackend(backend))))
+    for name, deviation in deviations.items():
+        if not deviation <= TOLERANCE:
+            raise AssertionError(f'the run "{name}" differs from NumPy\'s by {deviation:.1e}')
+    return f"these runs match NumPy to {max(deviations.values()):.0e}: {', '.join(deviations)}"
 
 
 def _time(backend: Backend, unknowns: int, say: Say, add_detail: Say) -> None:

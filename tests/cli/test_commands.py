@@ -255,10 +255,26 @@ def test_doctor_checks_every_kernel_and_reports_a_broken_one(command, compiler, 
     from gpu_afem.solvers.multigrid.levels import ascend_levels
 
     status, shown = command("doctor", "--backend", "native")
-    assert (status, "kernels match NumPy" in shown) == (0, True)
+    texts = (path.read_text("utf-8") for path in (ROOT / "gpu_afem").rglob("*.cu"))
+    count = sum(len(re.findall(r"KERNEL \w+", text)) for text in texts)
+    assert (status, f"; {count} of " in shown) == (0, True)
     monkeypatch.setattr(ascend_levels, "array_form", lambda *_, **__: None)
     status, shown = command("doctor", "--backend", "native")
     assert (status, "FAILED" in shown, "ascend_levels" in shown) == (1, True, True)
+
+
+@pytest.mark.thorough
+def test_doctors_benchmark_names_a_feature_whose_array_code_fails(command, compiler, monkeypatch):
+    from gpu_afem.forms.ties import Terminals
+
+    def only_on_numpy(method):
+        return lambda tie, vector: tie.backend.name == "numpy" and method(tie, vector)
+
+    monkeypatch.setattr(sys.modules["gpu_afem.cli.doctor"], "_check", lambda *_, **__: "skipped")
+    for name in ("project", "restrict"):
+        monkeypatch.setattr(Terminals, name, only_on_numpy(getattr(Terminals, name)))
+    status, shown = command("doctor", "--backend", "native", "--benchmark", "--max-dofs", "2e3")
+    assert (status, 'FAILED: AssertionError: the run "floating terminal"' in shown) == (1, True)
 
 
 def test_a_flow_reports_its_velocity_pressure_and_outflow(command, tmp_path):
