@@ -10,6 +10,12 @@ template <int D, int M> DEVICE void monomials(In<int> recipe, const double* x, d
   for (int m = 1; m < M; ++m) out[m] = out[recipe[2 * m]] * x[recipe[2 * m + 1]];
 }
 
+// step(m, k) for top ≤ m ≤ k < M.
+template <int M, class Step> DEVICE void each_entry(Team team, int top, Step step) {
+  if constexpr (ALONE) for (int m = top; m < M; ++m) for (int k = m; k < M; ++k) step(m, k);
+  else team.each(M - top, M, [&](int m, int k) INLINE { if (k >= top + m) step(top + m, k); });
+}
+
 template <int D, int N, int Q, int M>
 KERNEL patch_oscillations(Team team, In<int> sweep, In<bool> is_inner, In<int> starts,
                           In<int> stars, In<double> points, In<int> cells, In<double> volumes,
@@ -41,11 +47,7 @@ KERNEL patch_oscillations(Team team, In<int> sweep, In<bool> is_inner, In<int> s
   // A team takes POINTS points at a time. The Gram matrix is filled from its diagonal on.
   constexpr int POINTS = ALONE ? 1 : 32;
   SHARED double gram[M][M], fit[M], basis[POINTS][M], weight[POINTS], value[POINTS], misfits[POINTS];
-  const auto each_entry = [&](int top, auto step) INLINE {  // of that triangle, from this row on
-    if constexpr (ALONE) for (int m = top; m < M; ++m) for (int k = m; k < M; ++k) step(m, k);
-    else team.each(M - top, M, [&](int m, int k) { if (k >= top + m) step(top + m, k); });
-  };
-  each_entry(0, [&](int m, int k) { gram[m][k] = 0; });
+  each_entry<M>(team, 0, [&](int m, int k) { gram[m][k] = 0; });
   team.each(M, [&](int m) { fit[m] = 0; });
   team.each(POINTS, [&](int p) { misfits[p] = 0; });
   NO_UNROLL for (int pass = 0; pass < 2; ++pass) {  // fit the polynomial, then measure the rest
@@ -71,7 +73,7 @@ KERNEL patch_oscillations(Team team, In<int> sweep, In<bool> is_inner, In<int> s
         });
         if (pass == 1) continue;
         team.sync();
-        each_entry(0, [&](int m, int k) INLINE {
+        each_entry<M>(team, 0, [&](int m, int k) INLINE {
           for (int p = 0; p < count; ++p) gram[m][k] += weight[p] * basis[p][m] * basis[p][k];
         });
         team.each(M, [&](int m) INLINE {
@@ -87,7 +89,7 @@ KERNEL patch_oscillations(Team team, In<int> sweep, In<bool> is_inner, In<int> s
     for (int j = 0; j < M; ++j) {
       team.sync();
       const double inverse = 1 / gram[j][j];
-      each_entry(j + 1, [&](int m, int k) INLINE { gram[m][k] -= gram[j][m] * inverse * gram[j][k]; });
+      each_entry<M>(team, j + 1, [&](int m, int k) INLINE { gram[m][k] -= gram[j][m] * inverse * gram[j][k]; });
       team.each(M - j - 1, [&](int m) { fit[j + 1 + m] -= gram[j][j + 1 + m] * inverse * fit[j]; });
     }
     team.sync();
