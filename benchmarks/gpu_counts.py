@@ -1,6 +1,9 @@
 """What a run asks of a GPU, counted without one: python benchmarks/gpu_counts.py [SECTION …]
 
 The runs go through the real CuPy, on the stub of stubbed_cupy.py. Needs the extra `cuda-checks`.
+
+Launches include fills and copies. Those inside CUB, Thrust and cuBLAS, and the work space of a
+sort, are estimates. `commands` starts each with an empty cache of CuPy. `race_steps` needs Netgen.
 """
 
 import collections

@@ -38,7 +38,7 @@ def _answer(problem: Problem, goal: Any, backend: Backend) -> np.ndarray:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of the sample problems, which nobody has asked about
         result = solve(problem, goal=goal, backend=backend, **options)
-    return np.asarray(result.goal.value if goal else result.eigenvalues)
+    return np.asarray(result.goals[0].value if goal else result.eigenvalues)
 
 
 def _runs() -> Iterator[tuple[str, Problem, Any]]:
