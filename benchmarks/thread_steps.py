@@ -82,8 +82,8 @@ def longest_thread(kernel, count, arguments, constants, shape=None):
     values, arrays = [np.array(count, np.int64)], []
     for parameter, value in zip(kernel.parameters, arguments, strict=True):
         if parameter.is_array:
-            is_misaligned = value.ctypes.data % 16 != 0
-            arrays.append(value.copy() if parameter.is_output or is_misaligned else value)
+            is_safe = parameter.declaration.startswith("In<") and value.ctypes.data % 16 == 0
+            arrays.append(value if is_safe else value.copy())
             values.append(np.array(arrays[-1].ctypes.data))
         else:
             values.append(np.array(value, parameter.dtype))

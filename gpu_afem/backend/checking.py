@@ -40,6 +40,7 @@ class CheckedBackend:
         jolted = [self._jolted(value) for value in before]
         expected, shaken = (_array_form(kernel, count, a, constants) for a in (before, jolted))
         self._inner.run(kernel, count, *arguments, **constants)
+        self.deviations.setdefault(kernel, 0.0)  # mere work space is checked by its readers
         for k, parameter in enumerate(kernel.parameters):
             if parameter.is_output:
                 found = self._inner.to_host(arguments[k])
@@ -49,7 +50,7 @@ class CheckedBackend:
                         break
                     jolted = [self._jolted(value) for value in before]
                     shaken = _array_form(kernel, count, jolted, constants)
-                self.deviations[kernel] = max(self.deviations.get(kernel, 0.0), deviation)
+                self.deviations[kernel] = max(self.deviations[kernel], deviation)
                 if not deviation <= TOLERANCE:
                     raise KernelMismatch(
                         f"{parameter.name} of {kernel.name} {constants} is off by {deviation:.1e}"

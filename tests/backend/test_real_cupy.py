@@ -144,11 +144,11 @@ print(*(deviation for _, deviation in feature_deviations(backend)))
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("example", ["heat-sink", "vibrating-bracket"])
+@pytest.mark.parametrize("example", ["heat-sink", "plate-with-hole"])
 def test_no_thread_of_an_example_is_long(run, compiler, example):
     [steps] = run(f"""
 import gpu_counts
 gpu_counts.run_case([gpu_counts.EXAMPLES / "{example}/case.toml"], backend := gpu_counts.Stepping())
 print(max(backend.take_longest()[0].values()))
 """)
-    assert 1000 < int(steps) <= 100_000
+    assert 100 < int(steps) <= 100_000

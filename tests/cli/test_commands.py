@@ -265,16 +265,16 @@ def test_doctor_checks_every_kernel_and_reports_a_broken_one(command, compiler, 
 
 @pytest.mark.thorough
 def test_doctors_benchmark_names_a_feature_whose_array_code_fails(command, compiler, monkeypatch):
-    from gpu_afem.forms.ties import Terminals
+    from gpu_afem.forms.ties import Sliding
 
     def only_on_numpy(method):
         return lambda tie, vector: tie.backend.name == "numpy" and method(tie, vector)
 
     monkeypatch.setattr(sys.modules["gpu_afem.cli.doctor"], "_check", lambda *_, **__: "skipped")
     for name in ("project", "restrict"):
-        monkeypatch.setattr(Terminals, name, only_on_numpy(getattr(Terminals, name)))
+        monkeypatch.setattr(Sliding, name, only_on_numpy(getattr(Sliding, name)))
     status, shown = command("doctor", "--backend", "native", "--benchmark", "--max-dofs", "2e3")
-    assert (status, 'FAILED: AssertionError: the run "floating terminal"' in shown) == (1, True)
+    assert (status, 'FAILED: AssertionError: the run "sliding wall"' in shown) == (1, True)
 
 
 def test_a_flow_reports_its_velocity_pressure_and_outflow(command, tmp_path):
