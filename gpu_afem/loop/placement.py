@@ -11,13 +11,14 @@ import math
 from gpu_afem.mesh.grid import Grid
 from gpu_afem.physics.method import Method
 
-_LARGE = 1e8  # entries of the element matrices: such a level takes two cores over a second
-_WITH_ERROR_BARS = 4  # times the work, for the adjoints and the solve of one degree more
+_LARGE = 1e8  # entries of the element matrices: such a level takes two cores about a second
+_WITH_ERROR_BARS = 2  # times the work, for the adjoints. Not every level computes its bounds
 
 
 def is_worth_a_gpu(method: Method, grid: Grid, cells: int, has_error_bars: bool) -> bool:
     """For a level with so many cells, of the kind of this grid's."""
     d, degree = grid.dimension, method.degree
     nodes = math.comb(degree + d, d) if grid.reference.is_simplex else (degree + 1) ** d
-    entries = cells * (nodes * method.form.components) ** 2
+    # Up to degree 2 the blocks that couple components cost about as much as their diagonals.
+    entries = cells * nodes**2 * method.form.components ** (1 if degree <= 2 else 2)
     return entries * _WITH_ERROR_BARS**has_error_bars >= _LARGE
