@@ -62,6 +62,14 @@ class Halo:
             v *= self.own
             self.backend.add_across_ranks(v)
 
+    def add(self, v: Array) -> None:
+        """Give each entry and its copies the sum of their values."""
+        if self._route:
+            self._route.add_back(v)
+            self._route.carry(v, v)
+        else:
+            self.backend.add_across_ranks(v)
+
     def clear(self, v: Array) -> None:
         """Set the copies to zero again."""
         if self._route:

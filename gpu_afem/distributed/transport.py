@@ -94,6 +94,13 @@ class Route:
         for rank, values in self._backend.exchange(sent, sizes, copy).items():
             self._put(target, self.received[rank], values)
 
+    def add_back(self, v: Array) -> None:
+        """Send the values at the receiving ends back, and add them, in the order of the ranks."""
+        sent = {rank: self._taken(v, entries) for rank, entries in self.received.items()}
+        sizes = {rank: len(entries) for rank, entries in self._sent.items()}
+        for rank, values in self._backend.exchange(sent, sizes, lambda: None).items():
+            self._put(v, self._sent[rank], self._taken(v, self._sent[rank]) + values)
+
     def _taken(self, v: Array, entries: Array) -> Array:
         values = self._backend.xp.empty(len(entries))
         self._backend.run(move_entries, len(entries), entries, v, values, SCATTER=False)

@@ -43,14 +43,20 @@ class Operator:
         other.free, other.dofs = self.free & halo.own, int(np.count_nonzero(other.host_free))
         return other
 
-    def without_cells(self, cells: np.ndarray) -> Self:
-        """A copy in which the dofs of these cells are fixed too."""
-        other, dof_map = copy.copy(self), self.dof_map
-        entries = entries_of(dof_map.cell_dofs.take(cells, axis=0), dof_map.components)
+    def with_fixed(self, entries: np.ndarray) -> Self:
+        """A copy in which these entries are fixed too."""
+        other = copy.copy(self)
         other.host_free = self.host_free.copy()
         other.host_free[entries] = False
         other.free = self.backend.to_device(other.host_free)
         return other
+
+    def without_cells(self, cells: np.ndarray) -> Self:
+        """A copy in which the dofs of these cells are fixed too."""
+        dof_map = self.dof_map
+        return self.with_fixed(
+            entries_of(dof_map.cell_dofs.take(cells, axis=0), dof_map.components)
+        )
 
     def scratch(self, rows: int, columns: int) -> Array:
         """Work space that the phases share. Any other method may overwrite it."""

@@ -20,6 +20,9 @@ class Halo(Protocol):
     def update(self, v: Array) -> None:
         """Overwrite the copies with their owners' values."""
 
+    def add(self, v: Array) -> None:
+        """Give each entry and its copies the sum of their values."""
+
     def clear(self, v: Array) -> None:
         """Set the copies to zero."""
 

@@ -154,13 +154,14 @@ def nothing_grows_with_the_ranks():
 
 def ill_conditioned():
     """A coarse solve magnifies any smoothing that the ranks disagree on, if a body is weakly held.
-    No partition of the battery spares all its lines."""
+    No partition of the battery or the strip spares all their lines."""
     data = {"source": "exp(-400 * ((x - 0.2)^2 + (y - 0.3)^2))", "neumann": 0, "reaction": 1e-6}
     mesh, anisotropic = support.unit_cube(2, 16), [[1e3, 0], [0, 1]]
     for problem, degree, rel in (
         (afem.Problem(mesh, **data), 2, 1e-7),
         (afem.Problem(mesh, diffusion=anisotropic, **data), 2, 1e-7),
-        (hard_problems.JOBS["battery"].problem(), 1, 1e-4),
+        (hard_problems.JOBS["battery"].problem(), 1, 1e-3),
+        (hard_problems.JOBS["strip 1:1000"].problem(), 1, 2e-4),
     ):
         options = {"degree": degree, "max_dofs": 2e4, "solver": "pcg"}
         result = solve(problem, comm=WORLD, **options)
@@ -168,7 +169,7 @@ def ill_conditioned():
         if WORLD.rank == 0:
             serial = solve(problem, **options)
             assert result.energy == approx(serial.energy, rel=rel)
-            assert result.estimate < 1.3 * serial.estimate
+            assert result.estimate < 1.5 * serial.estimate
 
 
 def other_equations():

@@ -70,7 +70,7 @@ def finish(process):
         pytest.param(4, "native", "same_marks scalar drifting_load goals", marks=thorough),
         pytest.param(8, "native", "few_cells same_marks drifting_load", marks=thorough),
         pytest.param(8, "native", "nothing_grows_with_the_ranks", marks=thorough),
-        pytest.param(3, "native", "ill_conditioned", marks=thorough),
+        pytest.param(4, "native", "ill_conditioned", marks=thorough),
         pytest.param(2, "emulated", "few_cells scalar rubber", marks=thorough),
         pytest.param(2, "emulated-direct", "goals", marks=thorough),
     ],

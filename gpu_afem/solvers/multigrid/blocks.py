@@ -13,36 +13,32 @@ from typing import Any
 import numpy as np
 
 from gpu_afem.backend import Array, heavy_kernel, kernel
-from gpu_afem.backend.vectors import ranges, row_products
+from gpu_afem.backend.vectors import SparseRows, ranges, row_products
 from gpu_afem.errors import SolverError
 from gpu_afem.forms.matrices import ElementMatrices
 from gpu_afem.forms.system import System
 from gpu_afem.solvers.multigrid.assembled import assemble_matrix
 from gpu_afem.solvers.multigrid.block_lists import Colour, list_blocks
 from gpu_afem.spaces.dof_map import DofMap
-from gpu_afem.spaces.share import Overlap
 
 _SHIFT = 2.0**-49  # of the diagonal, so that rounding cannot make a factor too soft
 _TEAM = 256
 
 
 class BlockSmoother:
-    """Block Gauss–Seidel for a system on the unknowns of `dof_map`: all, or the lowest degree's.
-
-    Under MPI the ranks' blocks differ where they overlap, so each sweep ends with the owners'
-    values. The residual would otherwise belong to no one correction, and a weakly held problem's
-    coarse solve would magnify the difference.
-    """
+    """Block Gauss–Seidel for a system on the unknowns of `dof_map`: all, or the lowest degree's."""
 
     def __init__(
-        self, system: System, dof_map: DofMap, matrices: ElementMatrices, overlap: Overlap | None
-    ) -> None:
-        self._halo, dof_map = overlap and overlap.halo(dof_map), dof_map.by_entry()
+        self, system: System, dof_map: DofMap, matrices: ElementMatrices,
+        more_cells: np.ndarray | None = None, matrix: SparseRows | None = None,
+    ) -> None:  # fmt: skip
+        """Unless the `matrix` is given, it is assembled on the blocks and on `more_cells`."""
+        dof_map = dof_map.by_entry()
         self._backend, self._free = (backend := dof_map.backend), system.free[: dof_map.size]
         colours, is_used = list_blocks(system, dof_map)
-        if overlap:
-            is_used[overlap.shared] = True
-        self._matrix = assemble_matrix(dof_map, matrices, is_used)
+        if more_cells is not None:
+            is_used[more_cells] = True
+        self.matrix = matrix or assemble_matrix(dof_map, matrices, is_used)
         rows = backend.xp.empty(dof_map.size, np.int32)
         self._colours: list[tuple[Colour, Array]] = []
         for lists in colours:
@@ -50,7 +46,7 @@ class BlockSmoother:
             packed = backend.xp.empty(int(lists.offsets[-1]))
             rows.fill(-1)
             rows[colour.members] = backend.to_device(np.arange(count, dtype=np.int32))
-            arguments = colour.members, colour.offsets, rows, *self._matrix.arrays, packed
+            arguments = colour.members, colour.offsets, rows, *self.matrix.arrays, packed
             backend.run(assemble_blocks, count, *arguments)
             blocks = len(lists.starts) - 1
             backend.run(factorise_blocks, blocks, colour.starts, colour.offsets, packed, TEAM=_TEAM)
@@ -61,19 +57,19 @@ class BlockSmoother:
         backend = self._backend
         for colour, packed in reversed(self._colours) if backwards else self._colours:
             x = backend.xp.empty(len(colour.members))
-            backend.run(block_residuals, len(x), colour.members, *self._matrix.arrays, r, z, x)
+            backend.run(block_residuals, len(x), colour.members, *self.matrix.arrays, r, z, x)
             backend.run(solve_blocks, len(colour.starts) - 1, *colour, packed, x, z, TEAM=_TEAM)
-        if self._halo:
-            self._halo.update(z)
 
     def descend(self, r: Array) -> tuple[Array, Array]:
         """The correction of a sweep from zero, and the residual that it leaves."""
         self.sweep(r, z := self._backend.xp.zeros(len(r)))
-        residual = self._matrix.times(self._backend, z, -1.0, r)
-        if self._halo:
-            self._halo.update(residual)
+        return z, self.residual(r, z)
+
+    def residual(self, r: Array, z: Array) -> Array:
+        """For a correction z that vanishes beyond the assembled cells."""
+        residual = self.matrix.times(self._backend, z, -1.0, r)
         residual *= self._free
-        return z, residual
+        return residual
 
 
 def _bands(starts: Array, offsets: Array, packed: Array) -> Iterator[tuple[Any, ...]]:

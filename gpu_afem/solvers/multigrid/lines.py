@@ -6,9 +6,11 @@ from collections.abc import Callable
 from typing import Any
 
 from gpu_afem.backend import Array
+from gpu_afem.forms.matrices import ElementMatrices
 from gpu_afem.forms.system import System
 from gpu_afem.solvers.multigrid.blocks import BlockSmoother
 from gpu_afem.solvers.multigrid.coarse import CoarseSolver
+from gpu_afem.solvers.multigrid.shared_lines import SharedLines
 from gpu_afem.spaces.dof_map import DofMap
 from gpu_afem.spaces.share import Overlap
 
@@ -33,9 +35,7 @@ class LineLevel:
             dof_map = DofMap(
                 backend, space.cell_dofs[:, :width].copy(), space.lowest_count, space.components
             )
-        self.smoother = BlockSmoother(
-            system, dof_map, system.matrices.leading(backend, width), overlap
-        )
+        self.smoother = _smoother(system, dof_map, system.matrices.leading(backend, width), overlap)
         self.size, self._entries = space.lowest_size, entries
 
     def descend(self, residual: Array) -> None:
@@ -46,6 +46,14 @@ class LineLevel:
         local = z[self._entries]
         self.smoother.sweep(self._left, local, backwards=True)
         z[self._entries] = local + self._correction
+
+
+def _smoother(
+    system: System, dof_map: DofMap, matrices: ElementMatrices, overlap: Overlap | None
+) -> BlockSmoother | SharedLines:
+    if overlap:
+        return SharedLines(system, dof_map, matrices, overlap)
+    return BlockSmoother(system, dof_map, matrices)
 
 
 def lines_due(
@@ -87,7 +95,7 @@ def with_lines(
     smoother = (
         lowest.smoother
         if lowest and is_same
-        else BlockSmoother(system, system.dof_map, system.matrices, overlap)
+        else _smoother(system, system.dof_map, system.matrices, overlap)
     )
 
     def smoothed(r: Array, z: Array) -> None:
