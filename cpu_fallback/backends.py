@@ -12,6 +12,7 @@ import numpy as np
 
 from cpu_fallback.cache import processor_features
 from cpu_fallback.compiler import GET_A_COMPILER, CompileError, Compiler, Unavailable
+from cpu_fallback.pool import Pool
 
 _PROBE = """
 extern "C" int threads() {
@@ -67,6 +68,7 @@ class NativeBackend(NumpyBackend):
             self._flags, self.threads = _best_flags(self._compiler)
         self._functions: dict[tuple[Any, ...], Any] = {}
         self._libraries: Any = None
+        self._pool = Pool(self._compiler)
         threads = f"{self.threads} thread" + "s" * (self.threads > 1)
         without = "" if "-fopenmp" in self._flags else " (it has no OpenMP)"
         self.description = f"kernels compiled by {self._compiler.name}, {threads}{without}"
@@ -90,8 +92,11 @@ class NativeBackend(NumpyBackend):
             from threadpoolctl import ThreadpoolController
 
             self._libraries = ThreadpoolController()
-        with self._libraries.limit(limits=1, user_api="blas"):
+        with self._libraries.limit(limits=1, user_api="blas"), self._pool.active():
             yield
+
+    def release(self) -> None:
+        self._pool.release()
 
     def _load(self, key: tuple[Any, ...], kernel: Any, constants: dict[str, int]) -> Any:
         library = self._compiler.load(kernel.source(constants), self._flags, kernel.name)

@@ -1,0 +1,61 @@
+"""A memory pool for the arrays of `native`, like the one that CuPy has on a GPU.
+
+Each level frees its arrays, and the next one asks for larger ones. With NumPy's own allocator those
+are fresh pages, which the system must map and clear one by one. The pool joins freed blocks and
+hands them out again, and it asks for huge pages. It plugs into NumPy as NEP 49 describes, so it
+serves only the code that runs in its context.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import ctypes
+import sys
+from collections.abc import Callable, Iterator
+from ctypes import PYFUNCTYPE, c_char_p, c_void_p, py_object
+from pathlib import Path
+
+from cpu_fallback.compiler import Compiler
+
+_SET_HANDLER = 304  # the place of PyDataMem_SetHandler in the table of NumPy's C interface
+
+
+class Pool:
+    """Outside Linux it does nothing."""
+
+    def __init__(self, compiler: Compiler) -> None:
+        self._library = None
+        if sys.platform == "linux":
+            source = Path(__file__).with_suffix(".cpp").read_text(encoding="utf-8")
+            self._library = compiler.load(source, ["-O1"], "pool")
+            self._handler, self._install = _handler_of(self._library), _installer()
+
+    @contextlib.contextmanager
+    def active(self) -> Iterator[None]:
+        """The context in which new arrays come from the pool. They may outlive it."""
+        before = self._library and self._install(self._handler)
+        try:
+            yield
+        finally:
+            if before:
+                self._install(before)
+
+    def release(self) -> None:
+        """Give the pages that no array uses back to the system."""
+        if self._library:
+            self._library.release()
+
+
+def _handler_of(library: ctypes.CDLL) -> object:
+    """The allocator, in the capsule that NumPy takes."""
+    new = PYFUNCTYPE(py_object, *[c_void_p] * 3)(("PyCapsule_New", ctypes.pythonapi))
+    return new(library.handler, library.capsule_name, None)
+
+
+def _installer() -> Callable[[object], object]:
+    """The function that gives NumPy an allocator, and returns the one before."""
+    from numpy._core._multiarray_umath import _ARRAY_API  # type: ignore[import-not-found]
+
+    opener = PYFUNCTYPE(ctypes.POINTER(c_void_p), py_object, c_char_p)
+    table = opener(("PyCapsule_GetPointer", ctypes.pythonapi))(_ARRAY_API, None)
+    return PYFUNCTYPE(py_object, py_object)(table[_SET_HANDLER])
