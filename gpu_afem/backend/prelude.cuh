@@ -12,6 +12,7 @@ template <class T> using Out = T* __restrict__;  // may be read too; overlaps no
 template <class T> using Scratch = Out<T>;  // work space, which the array form need not fill
 
 #define PRAGMA(text) _Pragma(#text)
+#define ITEM_LOOP  // a file may make this INDEPENDENT, so that the host's SIMD lanes take an item each
 
 #ifdef __CUDACC__
 
@@ -38,7 +39,8 @@ template <class T> using Scratch = Out<T>;  // work space, which the array form 
 #define FOR_EACH_ITEM                                                        \
   _Pragma("omp parallel for schedule(dynamic) if(threaded)")                 \
   for (Index begin = 0; begin < count; begin += block)                       \
-    for (Index item = begin, end = begin + block < count ? begin + block : count; item < end; ++item)
+    if (const Index end = begin + block < count ? begin + block : count; true) \
+      ITEM_LOOP for (Index item = begin; item < end; ++item)
 #define UNROLL _Pragma("GCC unroll 16")
 #define UNROLL_BY(n) PRAGMA(GCC unroll n)
 #define NO_UNROLL

@@ -2,6 +2,9 @@
 #include "backend/teams.cuh"
 #include "forms/pointwise.cuh"
 
+#undef ITEM_LOOP
+#define ITEM_LOOP INDEPENDENT  // at degree 1, the square roots are most of the work
+
 enum Volume { NORM, MEAN_AND_REST, POINTWISE };
 
 constexpr int E = OUTPUTS / T;  // equations

@@ -43,9 +43,10 @@ template <int N, int M, int K, int STORED> struct ElementMatrix {
     alignas(16) double sums[B] = {};  // column by column
     if (STORED == ALL || (STORED == SOME && own))
       UNROLL for (int b = 0; b < B; ++b) sums[b] = own[(j * M + b / M) * N * M + i * M + b % M];
+    const double* entries = reference + (Index(j) * K * PADDED<N> + i);
     UNROLL for (int k = 0; k < K; ++k) {
       if (is_whole) break;
-      const double entry = reference[(j * K + k) * PADDED<N> + i];
+      const double entry = entries[k * PADDED<N>];
       UNROLL for (int b = 0; b + LANES <= B; b += LANES)
         *reinterpret_cast<Lanes*>(sums + b) += lanes_at(factors + k * B + b) * entry;
       UNROLL for (int b = B - B % LANES; b < B; ++b) sums[b] += (M == 1 ? factor[k] : factors[k * B + b]) * entry;

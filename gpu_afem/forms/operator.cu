@@ -25,7 +25,7 @@ KERNEL apply_cells(Index item, In<double> factors, In<double> reference, In<int>
   UNROLL_IF(N <= 10) for (int r = 0; r < ROWS; ++r) {  // four rows at a time
     Lanes products[K + 1] = {}, y = {};
     if (!matrix.is_whole) {
-      for (int j = 0; j < N; ++j)
+      for (int j = V > 0; j < N; ++j)  // the first difference is 0
         UNROLL for (int k = 0; k < K; ++k) products[k] += columns[(j * K + k) * ROWS + r] * local[j];
       UNROLL for (int k = 0; k < K; ++k) y += products[k] * matrix.factor[k];
     }

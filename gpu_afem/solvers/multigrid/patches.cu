@@ -7,7 +7,18 @@
 
 constexpr int CACHED = 200;  // the height up to which a bundle stays in a CPU core's cache
 
-DEVICE int column_start(int j, int n) { return j * n - j * (j + 1) / 2; }  // add the row
+DEVICE int column_start(int j, int n) { return j * (2 * n - 1 - j) >> 1; }  // add the row
+
+// The row of an entry with these W places in the patch of n rows from the place `top` on, or −1.
+template <int W> DEVICE int row_among(const int* places, int top, int n) {
+  static_assert(LANES == 4);
+  unsigned row = n;
+  UNROLL for (int k = 0; k < W; ++k) {
+    const unsigned offset = places[k] - top, turned = offset >> 2 | offset << 30;  // huge in another lane
+    row = turned < row ? turned : row;
+  }
+  return row < unsigned(n) ? row : -1;
+}
 
 // Update column j by the E earlier columns from k on. Taking several spares loads and stores.
 template <int E> DEVICE void update_column(Bundle own, Interleaved a, int n, int j, int k) {
@@ -81,11 +92,7 @@ KERNEL factorise_patches(Team team, In<int> starts, In<Index> offsets, In<int> n
       const int* nodes = star_nodes + slot % N * S;
       const ElementMatrix<N, M, K, STORED> matrix(cell, factors, reference, places, stored);
       own.each(S * M, [&](int i) INLINE {
-        int row = -1;
-        UNROLL for (int k = 0; k < W; ++k) {
-          const unsigned place = node_places[(Index(dofs[cell * N + nodes[i / M]]) * M + i % M) * W + k] - first - lane;
-          row += ((place % LANES == 0) & (place / LANES < unsigned(n))) * (place / LANES + 1);
-        }
+        const int row = row_among<W>(node_places + (Index(dofs[cell * N + nodes[i / M]]) * M + i % M) * W, first + lane, n);
         rows[i] = row, columns[i] = column_start(row, n);
       });
       own.sync();

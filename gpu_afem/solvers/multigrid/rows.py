@@ -28,8 +28,9 @@ def lowest_rows(system: System, chosen: Array) -> tuple[SparseRows, Array]:
     lists = space.sweep(chosen), chosen, space.lists.starts, space.lists.slots, space.lists.dofs
     arguments = *lists, *system.matrices.arguments, system.free, DAMPING, *rows.arrays, weights
     backend.run(
-        assemble_rows, len(chosen), *arguments, W=space.lowest_width, **system.matrices.constants
-    )
+        assemble_rows, len(chosen), len(space.lists.slots), *arguments, W=space.lowest_width,
+        **system.matrices.constants,
+    )  # fmt: skip
     return rows, weights
 
 
@@ -80,9 +81,9 @@ def _count_columns(
 
 @heavy_kernel(grain=1024)
 def assemble_rows(
-    count: int, sweep: Array, chosen: Array, star_starts: Array, stars: Array, dofs: Array,
-    factors: Array, reference: Array, places: Array, stored: Array, is_free: Array, damping: float,
-    starts: Array, columns: Array, values: Array, weights: Array,
+    count: int, slots: int, sweep: Array, chosen: Array, star_starts: Array, stars: Array,
+    dofs: Array, factors: Array, reference: Array, places: Array, stored: Array, is_free: Array,
+    damping: float, starts: Array, columns: Array, values: Array, weights: Array,
     *, W: int, N: int, M: int, K: int, STORED: int,
 ) -> None:  # fmt: skip
     columns[:], values[:] = np.repeat(chosen, np.diff(starts)), 0.0
