@@ -154,18 +154,22 @@ KERNEL add_magnitudes(Team team, In<double> factors, In<double> reference, In<in
   });
 }
 
-// out = base - sum if SUBTRACT, else sum; and 0 where the entry is not free.
+// out = base - sum if SUBTRACT, else sum; and 0 where the entry is not free. A team takes a block of
+// the sweep, and `size` is the length of `slots`.
 template <int SUBTRACT, int M>
-KERNEL gather_nodes(Index turn, int size, In<int> sweep, In<int> starts, In<int> slots,
+KERNEL gather_nodes(Team team, int dofs, int size, In<int> sweep, In<int> starts, In<int> slots,
                     In<double> local, In<bool> is_free, In<double> base, Out<double> out) {
-  const Index dof = in_sweep(sweep, turn);
-  const int first = starts[dof], last = starts[dof + 1];
-  const int ahead = last < size - 96 ? 96 : 0;
-  double sum[M] = {};
-  for (int k = first; k < last; ++k) {
-    PREFETCH(local + slots[k + ahead] * M);
-    UNROLL for (int c = 0; c < M; ++c) sum[c] += local[slots[k] * M + c];
-  }
-  UNROLL for (int c = 0; c < M; ++c)
-    out[dof * M + c] = !is_free[dof * M + c] ? 0 : SUBTRACT ? base[dof * M + c] - sum[c] : sum[c];
+  const Index first = in_sweep(sweep, team.item * BLOCK);
+  const int count = dofs - first < BLOCK ? dofs - first : BLOCK;
+  const int* later = slots + (starts[first + count] < size - 96 ? 96 : 0);
+  team.each_large(count, [&](int i) INLINE {
+    const Index dof = first + i;
+    double sum[M] = {};
+    for (Index k = starts[dof], last = starts[dof + 1]; k < last; ++k) {
+      PREFETCH(local + later[k] * M);
+      UNROLL for (int c = 0; c < M; ++c) sum[c] += local[slots[k] * M + c];
+    }
+    UNROLL for (int c = 0; c < M; ++c)
+      out[dof * M + c] = !is_free[dof * M + c] ? 0 : SUBTRACT ? base[dof * M + c] - sum[c] : sum[c];
+  });
 }

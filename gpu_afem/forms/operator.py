@@ -9,7 +9,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from gpu_afem.backend import Array, heavy_kernel, kernel
+from gpu_afem.backend import Array, heavy_kernel
 from gpu_afem.backend.host import host_work
 from gpu_afem.backend.vectors import gathered_sums
 from gpu_afem.forms.cell_data import CellData
@@ -92,8 +92,8 @@ class Operator:
         dof_map, lists = self.dof_map, self.dof_map.lists
         out = self.backend.xp.empty(dof_map.size) if out is None else out
         self.backend.run(
-            gather_nodes, dof_map.dof_count, len(lists.slots), lists.sweep, lists.starts,
-            lists.slots, local, self.free, local if base is None else base, out,
+            gather_nodes, len(lists.sweep), dof_map.dof_count, len(lists.slots), lists.sweep,
+            lists.starts, lists.slots, local, self.free, local if base is None else base, out,
             SUBTRACT=base is not None, M=dof_map.components,
         )  # fmt: skip
         return out
@@ -204,10 +204,10 @@ def add_magnitudes(
         out[rows] = np.einsum("cji->ci", np.abs(matrices))
 
 
-@kernel
+@heavy_kernel(grain=32)
 def gather_nodes(
-    count: int, size: int, sweep: Array, starts: Array, slots: Array, local: Array, is_free: Array,
-    base: Array, out: Array, *, SUBTRACT: int, M: int,
+    count: int, dofs: int, size: int, sweep: Array, starts: Array, slots: Array, local: Array,
+    is_free: Array, base: Array, out: Array, *, SUBTRACT: int, M: int,
 ) -> None:  # fmt: skip
-    sums, entries = gathered_sums(count, starts, slots, local, M), slice(count * M)
+    sums, entries = gathered_sums(dofs, starts, slots, local, M), slice(dofs * M)
     out[entries] = np.where(is_free[entries], base[entries] - sums if SUBTRACT else sums, 0.0)

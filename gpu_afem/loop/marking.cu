@@ -2,19 +2,19 @@
 
 #include "backend/teams.cuh"
 
-constexpr int BINS = 256;
+constexpr int BINS = 256, FIRST_SHIFT = 56;
 
 // Sum by next digit those squares of one span whose higher digits equal `cut`. Each part of the span
 // has its own bins, and adds its squares in the order of their cells.
 template <int SPAN>
-KERNEL span_histograms(Team team, Index size, int shift, In<double> squares, In<Index> bits,
-                       In<Index> cut, Out<double> histograms) {
+DEVICE void fill_histogram(Team team, Index size, int shift, In<double> squares, In<Index> bits, Index cut,
+                           double* histogram) {
   constexpr int GROUP = ALONE ? 64 : 16, PARTS = ALONE ? 1 : 16;  // in later passes most groups have no such square
   SHARED bool has_any[SPAN / GROUP];
   SHARED double bins[PARTS][BINS + 1];
   const Index first = team.item * SPAN;
   const int count = size - first < SPAN ? size - first : SPAN, groups = (count + GROUP - 1) / GROUP;
-  const auto digit = [=, lowest = *cut * BINS](int i) {  // below BINS only if the higher ones match
+  const auto digit = [=, lowest = cut * BINS](int i) {  // below BINS only if the higher ones match
     return (static_cast<unsigned long long>(bits[first + i]) >> shift) - lowest;
   };
   const auto end_of = [=](int group) { return (group + 1) * GROUP < count ? (group + 1) * GROUP : count; };
@@ -33,8 +33,18 @@ KERNEL span_histograms(Team team, Index size, int shift, In<double> squares, In<
   team.sync();
   team.each(BINS, [&](int b) {
     for (int part = 1; part < PARTS; ++part) bins[0][b] += bins[part][b];
-    histograms[team.item * BINS + b] = bins[0][b];
+    histogram[b] = bins[0][b];
   });
+}
+
+// A span is not read again if the last pass found nothing in the cut's bin.
+template <int SPAN>
+KERNEL span_histograms(Team team, Index size, int shift, In<double> squares, In<Index> bits,
+                       In<Index> cut, Out<double> histograms) {
+  double* histogram = histograms + team.item * BINS;
+  const bool is_empty = shift < FIRST_SHIFT && histogram[*cut % BINS] == 0;
+  team.sync();
+  fill_histogram<SPAN>(team, is_empty ? team.item * SPAN : size, shift, squares, bits, *cut, histogram);
 }
 
 // The sum of each MERGED histograms in a row.
@@ -48,19 +58,36 @@ KERNEL merge_histograms(Team team, Index spans, In<double> histograms, Out<doubl
 }
 
 // Take whole bins from the top while they fall short, and append the next one's digit to `cut`.
-KERNEL choose_digit(Team team, double share, In<double> histogram, Out<Index> cut, Out<double> need) {
-  SHARED double totals[BINS];
-  team.each(BINS, [&](int b) { totals[b] = histogram[b]; });
-  team.sync();
-  if (team.rank() > 0) return;
+DEVICE void take_bins(double share, const double* totals, Index& cut, double& need) {
   int lowest = 0, b = BINS - 1;
-  double left = *need;
+  double left = need;
   for (int k = BINS - 1; k >= 0; --k) {
     left += share * totals[k];
     if (totals[k] > 0) lowest = k;
   }
   for (; b > lowest && (totals[b] < left || totals[b] == 0); --b) left -= totals[b];
-  *cut = *cut * BINS + b, *need = left;
+  cut = cut * BINS + b, need = left;
+}
+
+KERNEL choose_digit(Team team, double share, In<double> histogram, Out<Index> cut, Out<double> need) {
+  SHARED double totals[BINS];
+  team.each(BINS, [&](int b) { totals[b] = histogram[b]; });
+  team.sync();
+  if (team.rank() == 0) take_bins(share, totals, *cut, *need);
+}
+
+// All passes for a single span.
+template <int SPAN>
+KERNEL cut_span(Team team, Index size, int last_shift, double share, In<double> squares, In<Index> bits,
+                Out<Index> cut, Out<double> need, Out<double> histogram) {
+  SHARED double totals[BINS];
+  NO_UNROLL for (int shift = FIRST_SHIFT; shift >= last_shift; shift -= 8) {
+    fill_histogram<SPAN>(team, size, shift, squares, bits, *cut, totals);
+    team.sync();
+    if (team.rank() == 0) take_bins(shift == FIRST_SHIFT ? share : 0, totals, *cut, *need);
+    team.sync();
+  }
+  team.each(BINS, [&](int b) { histogram[b] = totals[b]; });
 }
 
 // What is still needed from the cells in the cut's bin when each span begins.

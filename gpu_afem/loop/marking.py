@@ -13,7 +13,7 @@ from gpu_afem.backend import Array, Backend, heavy_kernel, kernel
 from gpu_afem.backend.vectors import total
 from gpu_afem.errors import InputError
 
-_SPAN, _BINS, _MERGED = 4096, 256, 32
+_SPAN, _BINS, _MERGED, _FIRST_SHIFT = 4096, 256, 32, 56
 _TEAMS = {"SPAN": _SPAN, "TEAM": _BINS}
 _ROUNDING = 1e-14  # half of twelve equal indicators are six, whichever way their sum rounds
 
@@ -108,14 +108,18 @@ class Doerfler(_WithTheta):
         and the last pass's histograms."""
         xp, size, spans = backend.xp, len(squares), -(-len(squares) // _SPAN)
         bits, cut, need = squares.view(np.int64), xp.zeros(1, dtype=np.int64), xp.zeros(1)
-        histograms = xp.empty((spans, _BINS))
-        for shift in range(56, self._ignored_bits - 8, -8):
-            share = float(self.theta) * (1 - _ROUNDING) if shift == 56 else 0.0
+        histograms, share = xp.empty((spans, _BINS)), float(self.theta) * (1 - _ROUNDING)
+        if spans == 1 and not hasattr(backend, "add_across_ranks"):
+            arguments = size, self._ignored_bits, share, squares, bits, cut, need, histograms
+            backend.run(cut_span, 1, *arguments, **_TEAMS)
+            return self._ignored_bits, cut, need, histograms
+        for shift in range(_FIRST_SHIFT, self._ignored_bits - 8, -8):
             backend.run(
                 span_histograms, spans, size, shift, squares, bits, cut, histograms, **_TEAMS
             )
             backend.run(choose_digit, 1, share, _summed(backend, histograms), cut, need, TEAM=_BINS)
-        return shift, cut, need, histograms
+            share = 0.0
+        return self._ignored_bits, cut, need, histograms
 
 
 def _summed(backend: Backend, histograms: Array) -> Array:
@@ -186,6 +190,16 @@ def choose_digit(count: int, share: float, totals: Array, cut: Array, need: Arra
     left = np.subtract.accumulate(np.append(need, totals[::-1]))[-2::-1]  # on reaching each bin
     digit = np.flatnonzero((totals >= left) & (totals > 0)).max(initial=lowest)
     cut[:], need[:] = cut * _BINS + digit, left[digit]
+
+
+@kernel
+def cut_span(
+    count: int, size: int, last_shift: int, share: float, squares: Array, bits: Array, cut: Array,
+    need: Array, histogram: Array, *, SPAN: int,
+) -> None:  # fmt: skip
+    for shift in range(_FIRST_SHIFT, last_shift - 8, -8):
+        span_histograms.array_form(1, size, shift, squares, bits, cut, histogram, SPAN=SPAN)
+        choose_digit.array_form(1, share * (shift == _FIRST_SHIFT), histogram[0], cut, need)
 
 
 @kernel
