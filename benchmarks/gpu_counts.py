@@ -49,16 +49,17 @@ class Kernels(NativeBackend):
         self._is_large = math.prod(kernel.shape(count, constants)) >= MANY_THREADS
         super().run(kernel, count, *arguments, **constants)
 
-    def _load(self, key, *arguments):
-        function = super()._load(key, *arguments)
+    def _load(self, *arguments):
+        launcher = super()._load(*arguments)
+        launch = launcher.launch
 
-        def timed(*raw):
+        def timed(*given):
             start = time.perf_counter()
-            function(*raw)
+            launch(*given)
             self.seconds[self._is_large] += time.perf_counter() - start
 
-        self._functions[key] = timed
-        return timed
+        launcher.launch = timed
+        return launcher
 
 
 class Counting(stub.PairedBackend):

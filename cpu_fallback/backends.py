@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import ctypes
 import os
 from collections.abc import Iterator
 from typing import Any
@@ -12,6 +11,7 @@ import numpy as np
 
 from cpu_fallback.cache import processor_features
 from cpu_fallback.compiler import GET_A_COMPILER, CompileError, Compiler, Unavailable
+from cpu_fallback.launcher import Launcher, shortcut_by
 from cpu_fallback.pool import Pool
 
 _PROBE = """
@@ -22,9 +22,6 @@ extern "C" int threads() {
   return count;
 }
 """
-# NumPy's C interface keeps an array's data pointer right after the object header. Reading it there
-# is ten times faster than `array.ctypes.data`, which would be most of a small launch.
-_DATA, _pointer_at = object.__basicsize__, ctypes.c_void_p.from_address
 
 
 class NumpyBackend:
@@ -66,9 +63,9 @@ class NativeBackend(NumpyBackend):
         self._compiler = Compiler()
         with _brief_spinning():
             self._flags, self.threads = _best_flags(self._compiler)
-        self._functions: dict[tuple[Any, ...], Any] = {}
+        self._launchers: dict[tuple[Any, ...], Launcher] = {}
         self._libraries: Any = None
-        self._pool = Pool(self._compiler)
+        self._pool, self._shortcut = Pool(self._compiler), shortcut_by(self._compiler)
         threads = f"{self.threads} thread" + "s" * (self.threads > 1)
         without = "" if "-fopenmp" in self._flags else " (it has no OpenMP)"
         self.description = f"kernels compiled by {self._compiler.name}, {threads}{without}"
@@ -76,14 +73,11 @@ class NativeBackend(NumpyBackend):
             os.register_at_fork(after_in_child=lambda: setattr(self, "threads", 1))
 
     def run(self, kernel: Any, count: int, *arguments: Any, **constants: int) -> None:
-        kernel.check(arguments, np.ndarray)
         if count == 0:
-            return
+            return kernel.check(arguments, np.ndarray)
         key = (kernel, *constants.items())
-        function = self._functions.get(key) or self._load(key, kernel, constants)
-        raw = [_pointer_at(id(a) + _DATA) if isinstance(a, np.ndarray) else a for a in arguments]
-        grain = max(kernel.grain // (constants.get("N", 0) // 5 + 1), 2)  # N nodes make more work
-        function(count, max(grain // 2, count // 32), self.threads > 1 and count > grain, *raw)
+        launcher = self._launchers.get(key) or self._load(key, kernel, constants)
+        launcher.launch(count, arguments, self.threads)
 
     @contextlib.contextmanager
     def active(self) -> Iterator[None]:
@@ -91,22 +85,25 @@ class NativeBackend(NumpyBackend):
         if self._libraries is None:
             from threadpoolctl import ThreadpoolController
 
-            self._libraries = ThreadpoolController()
-        with self._libraries.limit(limits=1, user_api="blas"), self._pool.active():
-            yield
+            self._libraries = ThreadpoolController().select(user_api="blas").lib_controllers
+        before = [(library, library.num_threads) for library in self._libraries]
+        try:
+            for library in self._libraries:
+                library.set_num_threads(1)
+            with self._pool.active():
+                yield
+        finally:
+            for library, threads in before:
+                library.set_num_threads(threads)
 
     def release(self) -> None:
         self._pool.release()
 
     def _load(self, key: tuple[Any, ...], kernel: Any, constants: dict[str, int]) -> Any:
         library = self._compiler.load(kernel.source(constants), self._flags, kernel.name)
-        function = self._functions[key] = getattr(library, kernel.entry)
-        function.restype = None
-        function.argtypes = [ctypes.c_longlong, ctypes.c_longlong, ctypes.c_int] + [
-            ctypes.c_void_p if p.is_array else np.ctypeslib.as_ctypes_type(p.dtype)
-            for p in kernel.parameters
-        ]
-        return function
+        entry = getattr(library, kernel.entry)
+        self._launchers[key] = Launcher(kernel, constants, entry, self._shortcut)
+        return self._launchers[key]
 
 
 @contextlib.contextmanager
