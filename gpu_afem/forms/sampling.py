@@ -21,6 +21,7 @@ from gpu_afem.spaces.space import Space
 _LARGEST = 1e100  # products of a few values must not overflow
 _ON_HOST: weakref.WeakSet[Field] = weakref.WeakSet()
 _TABLES: weakref.WeakKeyDictionary[Coefficient, np.ndarray] = weakref.WeakKeyDictionary()
+_CONSTANTS: weakref.WeakKeyDictionary[Coefficient, dict[bool, Any]] = weakref.WeakKeyDictionary()
 
 _log = logging.getLogger("gpu_afem")
 
@@ -56,21 +57,29 @@ def sample(space: Space, coefficient: Coefficient | None, degree: int, definite:
     if coefficient.degree == 0 and coefficient.by_cell:
         return _by_cell(space, coefficient, definite)
     if coefficient.degree == 0:
-        table = np.array([[field.components(None)] for field in fields])
-        bounds = np.array([_extremes(np, row, definite) for row in table])
-        for field, (least, most) in zip(fields, bounds, strict=True):
-            _check(field, least, most, definite, "")
+        table, *extremes = _constants(coefficient, definite)
         values, varies = backend.to_device(table), Varies.NOWHERE
         if len(fields) > 1:
             values = values[backend.to_device(grid.inherited(coefficient.choice))]
             varies = Varies.BY_CELL
-        return Samples(values, varies, bounds[:, 0].min(), bounds[:, 1].max(), bounds[:, 1].min())
+        return Samples(values, varies, *extremes)
     if state := next((field.state for field in fields if field.state), None):
         degree = 1 if coefficient.is_flat else degree
         if (key := (degree, definite, *(f.components for f in fields))) not in state.samples:
             state.samples[key] = _at_points(space, coefficient, degree, definite)
         return state.samples[key]
     return _at_points(space, coefficient, degree, definite)
+
+
+def _constants(coefficient: Coefficient, definite: bool) -> tuple[np.ndarray, float, float, float]:
+    """The checked values (fields, 1, components) of constant fields, and the `Samples`' extremes."""
+    if definite not in (known := _CONSTANTS.setdefault(coefficient, {})):
+        table = np.array([[field.components(None)] for field in coefficient.fields])
+        low, high = np.transpose([_extremes(np, row, definite) for row in table])
+        for field, least, most in zip(coefficient.fields, low, high, strict=True):
+            _check(field, least, most, definite, "")
+        known[definite] = table, low.min(), high.max(), high.min()
+    return known[definite]
 
 
 def _at_points(space: Space, coefficient: Coefficient, degree: int, definite: bool) -> Samples:

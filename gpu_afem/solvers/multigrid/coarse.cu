@@ -1,5 +1,6 @@
 // The dense solve at the bottom of the multigrid. Rows and columns that are not free are those of
 // the identity.
+#include "backend/teams.cuh"
 
 KERNEL densify_rows(Index row, Index size, In<int> starts, In<int> columns, In<double> values,
                     In<bool> is_free, Out<double> dense) {
@@ -9,10 +10,15 @@ KERNEL densify_rows(Index row, Index size, In<int> starts, In<int> columns, In<d
     if (is_free[row] && is_free[columns[k]]) out[columns[k]] += values[k];
 }
 
-// Reads the symmetric matrix by columns, so that neighbouring threads read neighbouring memory.
-KERNEL multiply_dense(Index row, Index size, In<double> dense, In<bool> is_free, In<double> x,
+// A team takes TILE rows. It reads the symmetric matrix by columns, so that neighbouring threads, or
+// SIMD lanes, read neighbouring memory.
+template <int TILE>
+KERNEL multiply_dense(Team team, Index size, In<double> dense, In<bool> is_free, In<double> x,
                       Out<double> out) {
-  double sum = 0;
-  for (Index j = 0; j < size; ++j) sum += dense[j * size + row] * x[j];
-  out[row] = is_free[row] ? sum : 0;
+  SHARED double sums[TILE];
+  const Index first = team.item * TILE;
+  const int count = size - first < TILE ? size - first : TILE;
+  team.each(count, [&](int i) { sums[i] = 0; });
+  for (Index j = 0; j < size; ++j) team.each(count, [&](int i) { sums[i] += dense[j * size + first + i] * x[j]; });
+  team.each(count, [&](int i) { out[first + i] = is_free[first + i] ? sums[i] : 0; });
 }

@@ -11,6 +11,7 @@ from gpu_afem.backend.vectors import SparseRows
 from gpu_afem.errors import SolverError
 
 DENSE_UP_TO = 600
+_TILE = 128  # rows for a team
 
 
 class CoarseSolver(Protocol):
@@ -35,7 +36,7 @@ class DenseSolver:
     def solve(self, residual: Array) -> Array:
         out = self._backend.xp.empty(self.size)
         arguments = self.size, self.inverse, self._is_free, residual, out
-        self._backend.run(multiply_dense, self.size, *arguments)
+        self._backend.run(multiply_dense, -(-self.size // _TILE), *arguments, TILE=_TILE)
         return out
 
 
@@ -55,8 +56,8 @@ def densify_rows(
     dense += np.diag(~is_free)
 
 
-@heavy_kernel(grain=1024)
+@heavy_kernel(grain=8)
 def multiply_dense(
-    count: int, size: int, dense: Array, is_free: Array, x: Array, out: Array
+    count: int, size: int, dense: Array, is_free: Array, x: Array, out: Array, *, TILE: int
 ) -> None:
     out[:] = np.where(is_free, x @ dense, 0.0)

@@ -6,6 +6,7 @@ its lanes fill a SIMD register. On the device they fill a memory sector, and sha
 
 from __future__ import annotations
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -40,7 +41,8 @@ def list_patches(
     """A free entry belongs to the patches of those chosen vertices among the `corners` of its first
     cell in whose `star_nodes` it is. A patch above `largest` is cut."""
     backend, xp, dof_map = operator.backend, operator.backend.xp, operator.dof_map
-    supports, vertices = node_supports(star_nodes, dof_map.node_count), len(is_chosen)
+    by_corner, vertices = tuple(map(tuple, star_nodes.tolist())), len(is_chosen)
+    supports = _node_supports(by_corner, dof_map.node_count)
     sizes = {"N": dof_map.node_count, "V": len(star_nodes)}
     if dof_map.size * supports.shape[1] >= 2**30:
         raise MemoryError("the patches have outgrown 32-bit indices")
@@ -73,9 +75,10 @@ def list_patches(
     return PatchLists(starts, offsets, members, places, pieces[:, 0].copy(), 1 / pieces[:, 3])
 
 
-def node_supports(star_nodes: np.ndarray, size: int) -> np.ndarray:
+@functools.cache
+def _node_supports(star_nodes: tuple[tuple[int, ...], ...], size: int) -> np.ndarray:
     """(nodes, width): the local vertices whose patches hold each node, padded with -1."""
-    inside = (star_nodes[:, :, None] == np.arange(size)).any(axis=1).T
+    inside = (np.array(star_nodes)[:, :, None] == np.arange(size)).any(axis=1).T
     vertices = np.argsort(~inside, axis=1, kind="stable")[:, : inside.sum(axis=1).max()]
     return np.where(np.take_along_axis(inside, vertices, axis=1), vertices, -1).astype(np.int32)
 
