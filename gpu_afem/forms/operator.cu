@@ -6,11 +6,11 @@
 constexpr double SLIGHT = 0.0123;  // as in operator.py
 
 // A scalar operator, on one of R components. V > 0 treats the constant function apart: see
-// `Constant` in matrices.py.
+// `Constant` in matrices.py. Only the first `tested` rows are computed, rounded up to whole Lanes.
 template <int N, int M, int K, int STORED, int V, int R>
 KERNEL apply_cells(Index item, In<double> factors, In<double> reference, In<int> places,
                    In<double> stored, int has_image, In<double> image, int is_symmetric,
-                   In<int> dofs, In<double> x, Out<double> out) {
+                   int tested, In<int> dofs, In<double> x, Out<double> out) {
   const Index cell = item / R, c = item % R;
   const ElementMatrix<N, 1, K, STORED> matrix(cell, factors, reference, places, stored);
   constexpr int ROWS = PADDED<N> / LANES;
@@ -23,6 +23,7 @@ KERNEL apply_cells(Index item, In<double> factors, In<double> reference, In<int>
     for (int j = 0; j < N; ++j) total += image[cell * N + j] * local[j], hold += fabs(image[cell * N + j]);
   UNROLL for (int j = 0; j < V; ++j) local[j] -= level;
   UNROLL_IF(N <= 10) for (int r = 0; r < ROWS; ++r) {  // four rows at a time
+    if (r > 0 && r * LANES >= tested) break;
     Lanes products[K + 1] = {}, y = {};
     if (!matrix.is_whole) {
       for (int j = V > 0; j < N; ++j)  // the first difference is 0
@@ -154,8 +155,8 @@ KERNEL add_magnitudes(Team team, In<double> factors, In<double> reference, In<in
   });
 }
 
-// out = base - sum if SUBTRACT, else sum; and 0 where the entry is not free. A team takes a block of
-// the sweep, and `size` is the length of `slots`.
+// For the first `dofs`: out = base - sum if SUBTRACT, else sum; and 0 where the entry is not free. A
+// team takes a block of the sweep, and `size` is the length of `slots`.
 template <int SUBTRACT, int M>
 KERNEL gather_nodes(Team team, int dofs, int size, In<int> sweep, In<int> starts, In<int> slots,
                     In<double> local, In<bool> is_free, In<double> base, Out<double> out) {

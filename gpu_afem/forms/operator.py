@@ -11,6 +11,7 @@ import numpy as np
 
 from gpu_afem.backend import Array, heavy_kernel
 from gpu_afem.backend.host import host_work
+from gpu_afem.backend.kernel import LANES
 from gpu_afem.backend.vectors import gathered_sums
 from gpu_afem.forms.cell_data import CellData
 from gpu_afem.forms.form import terms_of
@@ -34,6 +35,7 @@ class Operator:
         self.host_free, self.free = host_free, dof_map.backend.to_device(host_free)
         self.dofs = int(np.count_nonzero(host_free))  # the number of unknowns
         self._scratch = dof_map.backend.xp.empty(0)
+        self._tested = dof_map.dof_count, dof_map.node_count  # the dofs and local nodes of the rows
 
     def on_own_entries(self, halo: Halo) -> Self:
         """Under MPI: the rows that this rank owns. An iterate holds copies of the neighbours'
@@ -50,6 +52,14 @@ class Operator:
         other.host_free = self.host_free.copy()
         other.host_free[entries] = False
         other.free = self.backend.to_device(other.host_free)
+        return other
+
+    def first_rows(self, dofs: int, nodes: int) -> Self:
+        """A copy that computes only the entries of the first dofs, and leaves the others undefined.
+        Each cell must have those dofs among its first `nodes`."""
+        other = copy.copy(self)
+        other._tested = dofs, nodes
+        other.scratch = self.scratch  # type: ignore[method-assign]  # which may yet grow
         return other
 
     def scratch(self, rows: int, columns: int) -> Array:
@@ -83,7 +93,8 @@ class Operator:
         image = (0, v) if constant.image is None else (1, constant.image)
         self.backend.run(
             apply_cells, len(local) * repeats, *matrices.arguments, *image,
-            int(constant.is_symmetric), dofs, v, local, V=constant.unity_size, R=repeats, **sizes,
+            int(constant.is_symmetric), max(self._tested[1], constant.unity_size), dofs, v, local,
+            V=constant.unity_size, R=repeats, **sizes,
         )  # fmt: skip
         return local
 
@@ -101,7 +112,7 @@ class Operator:
         dof_map, lists = self.dof_map, self.dof_map.lists
         out = self.backend.xp.empty(dof_map.size) if out is None else out
         self.backend.run(
-            gather_nodes, len(lists.sweep), dof_map.dof_count, len(lists.slots), lists.sweep,
+            gather_nodes, len(lists.sweep), self._tested[0], len(lists.slots), lists.sweep,
             lists.starts, lists.slots, local, self.free, local if base is None else base, out,
             SUBTRACT=base is not None, M=dof_map.components,
         )  # fmt: skip
@@ -158,10 +169,10 @@ def _products(rows: slice, matrices: Sequence[Array], storage: int, local: Array
 @heavy_kernel(grain=2048)
 def apply_cells(
     count: int, factors: Array, reference: Array, places: Array, stored: Array, has_image: int,
-    image: Array, is_symmetric: int, dofs: Array, x: Array, out: Array,
+    image: Array, is_symmetric: int, tested: int, dofs: Array, x: Array, out: Array,
     *, N: int, M: int, K: int, STORED: int, V: int, R: int,
 ) -> None:  # fmt: skip
-    matrices = factors, reference, places, stored
+    matrices, width = (factors, reference, places, stored), tested + -tested % LANES
     for rows, c in itertools.product(batches(count // R, N * (K or N)), range(R)):
         local = x[c::R][dofs[rows]]
         offset = local[:, :1].copy()
@@ -175,7 +186,7 @@ def apply_cells(
             is_image_small = np.einsum("cj->c", np.abs(image[rows])) < _SLIGHT * corner
         if V and is_symmetric:
             y[:, 0] = np.where(is_image_small, total - np.einsum("ci->c", y[:, 1:V]), y[:, 0])
-        out[rows, c::R] = y
+        out[rows, c : width * R : R] = y[:, :width]
 
 
 @heavy_kernel(grain=512)

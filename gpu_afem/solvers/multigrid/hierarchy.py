@@ -100,7 +100,9 @@ class Hierarchy:
         system, size = self._confined(system), system.space.lowest_size
         cycle = self._lowest_cycle(system.backend, size, lines_below(self._lines, size))
         if size < system.space.size:
-            cycle = smoothed(system, self._smoother(system), leading(system.backend, size, cycle))
+            rows = system.first_rows(system.space.lowest_count, system.space.lowest_width)
+            cycle = leading(system.backend, size, cycle)
+            cycle = smoothed(system, self._smoother(system), cycle, rows)
         return with_lines(system, cycle, self._lines.get(len(self._levels)))
 
     def _level(self, system: System, prolongation: Prolongation, numbering: Numbering) -> Level:
@@ -206,14 +208,17 @@ def algebraic_solver(
     return AlgebraicMultigrid(backend, rows, is_free, modes)
 
 
-def smoothed(operator: Operator, smoother: Smoother, correct: Cycle) -> Cycle:
-    """Smooth, let `correct` add to z for the residual that is left, and smooth again."""
+def smoothed(
+    operator: Operator, smoother: Smoother, correct: Cycle, rows: Operator | None = None
+) -> Cycle:
+    """Smooth, let `correct` add to z for the residual that is left, and smooth again. `rows` may be
+    the part of the operator whose residual `correct` reads."""
     residual = operator.backend.xp.empty(operator.dof_map.size)
 
     def cycle(r: Array, z: Array) -> None:
         z.fill(0.0)
         smoother.smooth(r, z)
-        correct(operator.residual(z, r, out=residual), z)
+        correct((rows or operator).residual(z, r, out=residual), z)
         smoother.smooth(operator.residual(z, r, out=residual), z)
 
     return cycle
