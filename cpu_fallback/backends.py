@@ -74,7 +74,8 @@ class NativeBackend(NumpyBackend):
 
     def run(self, kernel: Any, count: int, *arguments: Any, **constants: int) -> None:
         if count == 0:
-            return kernel.check(arguments, np.ndarray)
+            kernel.check(arguments, np.ndarray)
+            return
         key = (kernel, *constants.items())
         launcher = self._launchers.get(key) or self._load(key, kernel, constants)
         launcher.launch(count, arguments, self.threads)

@@ -1,8 +1,8 @@
 """Calling a compiled kernel. On a small level the call takes longer than the kernel's work.
 
 `Launcher` checks and converts the arguments in Python, which works everywhere. On Linux for x86-64
-and ARM, `launcher.cpp` does both for the usual arguments, in a fraction of the time. It can call any
-kernel, since there floats and whole words are passed apart from each other, each in their order.
+and ARM, `launcher.cpp` does both for the usual arguments, in a fraction of the time. It can call
+any kernel, since those systems pass floats and whole words apart, each kind in its order.
 """
 
 from __future__ import annotations

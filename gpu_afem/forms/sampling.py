@@ -72,7 +72,7 @@ def sample(space: Space, coefficient: Coefficient | None, degree: int, definite:
 
 
 def _constants(coefficient: Coefficient, definite: bool) -> tuple[np.ndarray, float, float, float]:
-    """The checked values (fields, 1, components) of constant fields, and the `Samples`' extremes."""
+    """The checked values (fields, 1, components) of constant fields, and their extremes."""
     if definite not in (known := _CONSTANTS.setdefault(coefficient, {})):
         table = np.array([[field.components(None)] for field in coefficient.fields])
         low, high = np.transpose([_extremes(np, row, definite) for row in table])
