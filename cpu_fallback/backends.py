@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import ctypes
 import os
 from collections.abc import Iterator
 from typing import Any
@@ -11,8 +12,8 @@ import numpy as np
 
 from cpu_fallback.cache import processor_features
 from cpu_fallback.compiler import GET_A_COMPILER, CompileError, Compiler, Unavailable
-from cpu_fallback.launcher import Launcher, shortcut_by
-from cpu_fallback.pool import Pool
+from cpu_fallback.launcher import Launcher, shortcut_in, shortcut_source
+from cpu_fallback.pool import Pool, pool_source
 
 _PROBE = """
 extern "C" int threads() {
@@ -62,10 +63,11 @@ class NativeBackend(NumpyBackend):
     def __init__(self) -> None:
         self._compiler = Compiler()
         with _brief_spinning():
-            self._flags, self.threads = _best_flags(self._compiler)
+            self._flags, runtime = _best_flags(self._compiler)
+        self.threads = runtime.threads()
         self._launchers: dict[tuple[Any, ...], Launcher] = {}
         self._libraries: Any = None
-        self._pool, self._shortcut = Pool(self._compiler), shortcut_by(self._compiler)
+        self._pool, self._shortcut = Pool(runtime), shortcut_in(runtime)
         threads = f"{self.threads} thread" + "s" * (self.threads > 1)
         without = "" if "-fopenmp" in self._flags else " (it has no OpenMP)"
         self.description = f"kernels compiled by {self._compiler.name}, {threads}{without}"
@@ -121,13 +123,14 @@ def _brief_spinning() -> Iterator[None]:
             del os.environ["GOMP_SPINCOUNT"]
 
 
-def _best_flags(compiler: Compiler) -> tuple[list[str], int]:
-    """The fastest flags that this compiler takes, and the number of threads they give."""
+def _best_flags(compiler: Compiler) -> tuple[list[str], ctypes.CDLL]:
+    """The fastest flags that this compiler takes, and the library of what all kernels share."""
+    source = _PROBE + pool_source() + shortcut_source()
     # Code for this very CPU may be cached only if the cache key can tell CPUs apart.
     tunings = [["-march=native"], []] if processor_features() else [[]]
     for flags in (["-O3", *omp, *tuning] for omp in (["-fopenmp"], []) for tuning in tunings):
         try:
-            return flags, compiler.load(_PROBE, flags, "probe").threads()
+            return flags, compiler.load(source, flags, "runtime")
         except (CompileError, OSError) as error:
             failure = str(error).splitlines()[0]
     raise Unavailable(f"{compiler.name} builds no C++17 library ({failure}); {GET_A_COMPILER}")

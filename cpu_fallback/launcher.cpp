@@ -25,7 +25,7 @@ void PyEval_RestoreThread(void*);
 
 // `kinds` has `int`, `float` or a dtype for each argument, and last the type of arrays. Nothing is
 // launched unless all arguments are exactly of their kinds.
-bool launch(void (*kernel)(...), Object* kinds, Object* arguments, long count, long block, long threaded) {
+bool launch_kernel(void (*kernel)(...), Object* kinds, Object* arguments, long count, long block, long threaded) {
   constexpr int WORDS = 40, FLOATS = 8, CONTIGUOUS = 1;
   const long size = PyTuple_Size(arguments);
   if (size + 1 != PyTuple_Size(kinds)) return false;

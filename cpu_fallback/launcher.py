@@ -17,8 +17,6 @@ from typing import Any
 
 import numpy as np
 
-from cpu_fallback.compiler import Compiler
-
 # NumPy's C interface keeps an array's data pointer right after the object header. Reading it there
 # is ten times faster than `array.ctypes.data`.
 _HEADER, _pointer_at = object.__basicsize__, c_void_p.from_address
@@ -51,12 +49,15 @@ class Launcher:
             self._entry(count, block, is_threaded, *raw)
 
 
-def shortcut_by(compiler: Compiler) -> Callable[..., bool]:
-    """`launch` of launcher.cpp, or where that cannot work a function that always declines."""
+def shortcut_source() -> str:
+    """The text of launcher.cpp, where that can work."""
     is_known = platform.machine() in ("x86_64", "aarch64") and sys.maxsize > 2**32
-    if sys.platform != "linux" or not is_known:
-        return lambda *_: False
-    source = Path(__file__).with_suffix(".cpp").read_text(encoding="utf-8")
-    library = compiler.load(source, ["-O1", f"-DOBJECT_HEADER={_HEADER}"], "launcher")
+    text = Path(__file__).with_suffix(".cpp").read_text("utf-8")
+    return f"#define OBJECT_HEADER {_HEADER}\n{text}" * (is_known and sys.platform == "linux")
+
+
+def shortcut_in(library: ctypes.CDLL) -> Callable[..., bool]:
+    """The function of a library from `shortcut_source`, or else one that always declines."""
     prototype = ctypes.PYFUNCTYPE(c_bool, c_void_p, py_object, py_object, c_long, c_long, c_long)
-    return prototype(("launch", library))
+    name = "launch_kernel"
+    return prototype((name, library)) if hasattr(library, name) else lambda *_: False

@@ -5,14 +5,47 @@
 
 namespace {
 
-constexpr size_t HEADER = 64;      // a cache line before each array, which holds the size of its block
-constexpr size_t LEAST = 1 << 15;  // smaller blocks come from malloc
+constexpr size_t LINE = 64;        // of the cache
+constexpr size_t LEAST = 1 << 15;  // smaller arrays come from malloc
 constexpr size_t PAGE = 1 << 21;   // a huge page
 constexpr size_t SPARE = 1 << 25;  // the holes may take this much, and three times what is in use
 
-struct Hole { size_t begin, end; };
-Hole* holes;  // in the order of their addresses; no two touch
-size_t count, capacity, idle, used;
+size_t rounded_up(size_t size, size_t unit) { return (size + unit - 1) / unit * unit; }
+
+struct Range { size_t begin, end; };
+
+// Ranges of addresses, in order. They are listed apart, since a note within one would touch its pages.
+struct Ranges {
+  Range* list;
+  size_t count, capacity, bytes;
+
+  bool reserve(size_t wanted) {
+    if (wanted <= capacity) return true;
+    void* larger = realloc(list, 2 * wanted * sizeof(Range));
+    if (larger) list = static_cast<Range*>(larger), capacity = 2 * wanted;
+    return larger;
+  }
+  size_t place_of(size_t address) const {  // of the first range that does not begin before it
+    size_t low = 0, high = count;
+    while (low < high)
+      if (const size_t k = (low + high) / 2; list[k].begin < address) low = k + 1; else high = k;
+    return low;
+  }
+  bool begins_at(size_t k, size_t address) const { return k < count && list[k].begin == address; }
+  void add(Range range) {
+    if (range.begin == range.end || !reserve(count + 1)) return;
+    const size_t k = place_of(range.begin);
+    memmove(list + k + 1, list + k, (count++ - k) * sizeof(Range));
+    list[k] = range, bytes += range.end - range.begin;
+  }
+  Range remove(size_t k) {
+    const Range range = list[k];
+    memmove(list + k, list + k + 1, (--count - k) * sizeof(Range));
+    bytes -= range.end - range.begin;
+    return range;
+  }
+} arrays, holes;
+
 bool is_locked;
 
 struct Lock {
@@ -20,98 +53,81 @@ struct Lock {
   ~Lock() { __atomic_clear(&is_locked, __ATOMIC_RELEASE); }
 };
 
-size_t rounded_up(size_t size, size_t unit) { return (size + unit - 1) / unit * unit; }
-
-Hole remove_hole(size_t k) {
-  const Hole hole = holes[k];
-  memmove(holes + k, holes + k + 1, (--count - k) * sizeof(Hole));
-  idle -= hole.end - hole.begin;
-  return hole;
-}
-
-void add_hole(size_t begin, size_t end) {
-  if (begin == end) return;
-  size_t k = 0;
-  while (k < count && holes[k].begin < begin) ++k;
-  if (k < count && holes[k].begin == end) end = remove_hole(k).end;
-  if (k > 0 && holes[k - 1].end == begin) begin = remove_hole(--k).begin;
-  if (count == capacity) {
-    void* larger = realloc(holes, (2 * capacity + 256) * sizeof(Hole));
-    if (!larger) return;  // the hole is lost, and nothing else
-    holes = static_cast<Hole*>(larger), capacity = 2 * capacity + 256;
-  }
-  memmove(holes + k + 1, holes + k, (count++ - k) * sizeof(Hole));
-  holes[k] = {begin, end}, idle += end - begin;
+// Add a hole, joined with those that it touches.
+void add_hole(Range hole) {
+  const size_t k = holes.place_of(hole.begin);
+  if (holes.begins_at(k, hole.end)) hole.end = holes.remove(k).end;
+  if (k > 0 && holes.list[k - 1].end == hole.begin) hole.begin = holes.remove(k - 1).begin;
+  holes.add(hole);
 }
 
 // Give the whole pages of all holes back to the system.
 void trim() {
-  for (size_t k = count; k-- > 0;) {
-    const size_t first = rounded_up(holes[k].begin, PAGE), last = holes[k].end / PAGE * PAGE;
-    if (first >= last || munmap(reinterpret_cast<void*>(first), last - first)) continue;
-    const Hole hole = remove_hole(k);
-    add_hole(hole.begin, first), add_hole(last, hole.end);
+  for (size_t k = holes.count; k-- > 0;) {
+    const Range hole = holes.list[k], pages = {rounded_up(hole.begin, PAGE), hole.end / PAGE * PAGE};
+    if (pages.begin >= pages.end || munmap(reinterpret_cast<void*>(pages.begin), pages.end - pages.begin)) continue;
+    holes.remove(k), holes.add({hole.begin, pages.begin}), holes.add({pages.end, hole.end});
   }
 }
 
-// The smallest hole that is large enough, or `count`.
+bool add_pages(size_t length) {
+  void* pages = mmap(nullptr, length, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+  if (pages == MAP_FAILED) return false;
+  madvise(pages, length, MADV_HUGEPAGE);
+  add_hole({size_t(pages), size_t(pages) + length});
+  return true;
+}
+
+// The place of the smallest hole that is large enough, or the number of holes.
 size_t best_fit(size_t size) {
-  size_t best = count, least = -1;
-  for (size_t k = 0; k < count; ++k)
-    if (const size_t room = holes[k].end - holes[k].begin; size <= room && room < least) best = k, least = room;
+  size_t best = holes.count, least = -1;
+  for (size_t k = 0; k < holes.count; ++k)
+    if (const size_t room = holes.list[k].end - holes.list[k].begin; size <= room && room < least) best = k, least = room;
   return best;
 }
 
-// Linux maps downwards. So a block is cut from the top of its hole, whose rest joins the next mapping.
-void* take(size_t size) {
+void* allocate(void*, size_t bytes) {
+  if (bytes < LEAST) return malloc(bytes);
   const Lock lock;
-  if (best_fit(size) == count) {
-    const size_t length = rounded_up(size, PAGE);
-    const auto map = [=] { return mmap(nullptr, length, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0); };
-    void* pages = map();
-    if (pages == MAP_FAILED) trim(), pages = map();
-    if (pages == MAP_FAILED) return nullptr;
-    madvise(pages, length, MADV_HUGEPAGE);
-    add_hole(size_t(pages), size_t(pages) + length);
-  }
-  const size_t k = best_fit(size);
-  if (k == count) return nullptr;
-  const Hole hole = remove_hole(k);
-  add_hole(hole.begin, hole.end - size), used += size;
+  const size_t size = rounded_up(bytes, LINE), length = rounded_up(size, PAGE);
+  if (!arrays.reserve(arrays.count + 1) || !holes.reserve(holes.count + 1)) return nullptr;
+  if (best_fit(size) == holes.count && !add_pages(length) && (trim(), !add_pages(length))) return nullptr;
+  // Linux maps downwards. So an array takes the top of its hole, whose rest joins the next pages.
+  const Range hole = holes.remove(best_fit(size));
+  holes.add({hole.begin, hole.end - size}), arrays.add({hole.end - size, hole.end});
   return reinterpret_cast<void*>(hole.end - size);
 }
 
-size_t& block_size(void* array) { return *reinterpret_cast<size_t*>(static_cast<char*>(array) - HEADER); }
-
-void* allocate(void*, size_t bytes) {
-  const size_t size = rounded_up(bytes, HEADER) + HEADER;
-  char* block = static_cast<char*>(size < LEAST ? malloc(size) : take(size));
-  if (!block) return nullptr;
-  block_size(block + HEADER) = size;
-  return block + HEADER;
+// Free all of an array but its first bytes. Returns its size before, or 0 if it came from malloc.
+size_t shorten(void* array, size_t bytes) {
+  const Lock lock;
+  const size_t k = arrays.place_of(size_t(array));
+  if (!arrays.begins_at(k, size_t(array))) return 0;
+  const Range range = arrays.list[k];
+  if (const size_t end = range.begin + rounded_up(bytes, LINE); end < range.end) {
+    arrays.remove(k), arrays.add({range.begin, end}), add_hole({end, range.end});
+    if (holes.bytes > SPARE + 3 * arrays.bytes) trim();
+  }
+  return range.end - range.begin;
 }
 
 void deallocate(void*, void* array, size_t) {
-  if (!array) return;
-  size_t* block = &block_size(array);
-  if (*block < LEAST) return free(block);
-  const Lock lock;
-  used -= *block, add_hole(size_t(block), size_t(block) + *block);
-  if (idle > SPARE + 3 * used) trim();
+  if (!shorten(array, 0)) free(array);
 }
 
 void* allocate_zeros(void*, size_t items, size_t item_size) {
+  if (items * item_size < LEAST) return calloc(items, item_size);
   void* array = allocate(nullptr, items * item_size);
   return array ? memset(array, 0, items * item_size) : nullptr;
 }
 
 void* reallocate(void*, void* array, size_t bytes) {
-  void* other = allocate(nullptr, bytes);
-  if (!array || !other) return other;
-  const size_t held = block_size(array) - HEADER;
-  memcpy(other, array, held < bytes ? held : bytes);
-  deallocate(nullptr, array, 0);
-  return other;
+  const size_t held = shorten(array, bytes + !bytes);
+  if (held == 0) return realloc(array, bytes);
+  if (bytes <= held) return array;
+  void* larger = allocate(nullptr, bytes);
+  if (larger) memcpy(larger, array, held), shorten(array, 0);
+  return larger;
 }
 
 }  // namespace
@@ -126,11 +142,11 @@ struct Handler {  // NumPy's PyDataMem_Handler
   decltype(&allocate_zeros) calloc;
   decltype(&reallocate) realloc;
   decltype(&deallocate) free;
-} handler = {"gpu_afem_pool", 1, nullptr, allocate, allocate_zeros, reallocate, deallocate};
+} pool_handler = {"gpu_afem_pool", 1, nullptr, allocate, allocate_zeros, reallocate, deallocate};
 
-char capsule_name[] = "mem_handler";
+char pool_capsule_name[] = "mem_handler";
 
-void release() {
+void release_pool() {
   const Lock lock;
   trim();
 }

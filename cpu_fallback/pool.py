@@ -15,20 +15,21 @@ from collections.abc import Callable, Iterator
 from ctypes import PYFUNCTYPE, c_char_p, c_void_p, py_object
 from pathlib import Path
 
-from cpu_fallback.compiler import Compiler
-
 _SET_HANDLER = 304  # the place of PyDataMem_SetHandler in the table of NumPy's C interface
 
 
-class Pool:
-    """Outside Linux it does nothing."""
+def pool_source() -> str:
+    """The allocator's C++ text. Outside Linux there is none."""
+    return Path(__file__).with_suffix(".cpp").read_text("utf-8") * (sys.platform == "linux")
 
-    def __init__(self, compiler: Compiler) -> None:
-        self._library = None
-        if sys.platform == "linux":
-            source = Path(__file__).with_suffix(".cpp").read_text(encoding="utf-8")
-            self._library = compiler.load(source, ["-O1"], "pool")
-            self._handler, self._install = _handler_of(self._library), _installer()
+
+class Pool:
+    """`library` is compiled from `pool_source`. If that is empty, the pool does nothing."""
+
+    def __init__(self, library: ctypes.CDLL) -> None:
+        self._library = library if hasattr(library, "pool_handler") else None
+        if self._library:
+            self._handler, self._install = _handler_of(library), _installer()
 
     @contextlib.contextmanager
     def active(self) -> Iterator[None]:
@@ -43,13 +44,13 @@ class Pool:
     def release(self) -> None:
         """Give the pages that no array uses back to the system."""
         if self._library:
-            self._library.release()
+            self._library.release_pool()
 
 
 def _handler_of(library: ctypes.CDLL) -> object:
     """The allocator, in the capsule that NumPy takes."""
     new = PYFUNCTYPE(py_object, *[c_void_p] * 3)(("PyCapsule_New", ctypes.pythonapi))
-    return new(library.handler, library.capsule_name, None)
+    return new(library.pool_handler, library.pool_capsule_name, None)
 
 
 def _installer() -> Callable[[object], object]:

@@ -35,7 +35,7 @@ def assert_race_without_barrier(monkeypatch, kernel, after, problem, **options):
     ("kernel", "after"),
     [
         (vectors.partial_sums, "double folded"),
-        (marking.span_histograms, "KERNEL span_histograms"),
+        (marking.cut_span, "void fill_histogram"),
         (levels.descend_levels, "KERNEL descend_levels"),
         (levels.ascend_levels, "z[(level.old + i)"),
         (aggregation.run_products, "KERNEL run_products"),
