@@ -5,14 +5,16 @@ template <int WEIGHTED> DEVICE double facet_weight(In<double> weights, Index cel
   return !WEIGHTED ? 1 : weights[cell] < weights[other] ? weights[cell] : weights[other];
 }
 
-// A trace has F numbers, those of all equations together.
+// A trace has F numbers, those of all equations together. There are so many `cells`.
 template <int D, int F, int WEIGHTED, int REGIONS>
-KERNEL simplex_jumps(Index cell, In<int> neighbours, In<double> traces, In<double> boundary,
+KERNEL simplex_jumps(Index cell, int cells, In<int> neighbours, In<double> traces, In<double> boundary,
                      In<double> weights, In<double> sizes, In<int> regions, Out<double> out) {
+  const int* later = neighbours + (cell < cells - 32 ? 32 * (D + 1) : 0);
   double sum = 0;
   UNROLL for (int facet = 0; facet <= D; ++facet) {
     const Index slot = cell * (D + 1) + facet, neighbour = neighbours[slot];
     const Index other = neighbour < 0 ? cell : neighbour / (D + 1);
+    PREFETCH(traces + Index(later[slot] < 0 ? 0 : later[slot]) * F);
     double square = neighbour < 0 ? boundary[-1 - neighbour] : 0;
     if (neighbour >= 0 && (!REGIONS || regions[cell] != regions[other]))
       for (int f = 0; f < F; ++f) {

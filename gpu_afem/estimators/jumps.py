@@ -64,9 +64,8 @@ class Jumps:
         if grid.reference.is_simplex:
             regions = self._neighbours if self._regions is None else self._regions
             constants |= {"F": equations * modes, "REGIONS": self._regions is not None}
-            backend.run(
-                simplex_jumps, len(out), *shared, residuals.sizes, regions, out, **constants
-            )
+            arguments = len(out), *shared, residuals.sizes, regions, out
+            backend.run(simplex_jumps, len(out), *arguments, **constants)
             return out
         turns = _turns(backend, grid.reference.facet, residuals.degree)
         squares = backend.xp.empty(grid.neighbours.shape)
@@ -74,8 +73,8 @@ class Jumps:
         backend.run(
             box_jumps, len(out), *shared, *lists, squares, E=equations, F=modes, **constants
         )
-        arguments = self._neighbours, self._tree[1], squares, residuals.sizes, out
-        backend.run(sum_box_jumps, len(out), *arguments, D=grid.dimension)
+        arrays = self._neighbours, self._tree[1], squares, residuals.sizes, out
+        backend.run(sum_box_jumps, len(out), *arrays, D=grid.dimension)
         return out
 
 
@@ -117,8 +116,8 @@ def _beside(neighbours: Array, rows: slice) -> Array:
 
 @kernel
 def simplex_jumps(
-    count: int, neighbours: Array, traces: Array, boundary: Array, weights: Array, sizes: Array,
-    regions: Array, out: Array, *, D: int, F: int, WEIGHTED: int, REGIONS: int,
+    count: int, cells: int, neighbours: Array, traces: Array, boundary: Array, weights: Array,
+    sizes: Array, regions: Array, out: Array, *, D: int, F: int, WEIGHTED: int, REGIONS: int,
 ) -> None:  # fmt: skip
     for rows in batches(count, (D + 1) * F):
         others = traces.reshape(-1, F).take(np.maximum(neighbours[rows], 0), axis=0)

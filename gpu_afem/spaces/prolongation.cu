@@ -1,4 +1,5 @@
 // From a mesh to its refinement. Each dof has M entries. See prolongation.py.
+#include "spaces/prolongation.cuh"
 
 // Undo bisections, the latest first, until only old vertices are left. At each stage the vertices
 // belong to one cell, so there are at most W. An unused place has −1.
@@ -29,7 +30,7 @@ template <int W, int M>
 KERNEL prolong_vertices(Index k, int old, In<int> sources, In<double> weights, Out<double> x) {
   UNROLL for (int c = 0; c < M; ++c) {
     double sum = 0;
-    UNROLL for (int j = 0; j < W; ++j) sum += weights[k * W + j] * x[sources[k * W + j] * M + c];
+    UNROLL for (int j = 0; j < W; ++j) sum += source_weight<W>(weights, k * W + j) * x[sources[k * W + j] * M + c];
     x[(old + k) * M + c] = sum;
   }
 }

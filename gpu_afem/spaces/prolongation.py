@@ -27,7 +27,7 @@ class Prolongation:
     coarse: object  # the coarse space's token
     old: int  # the number of its dofs
     sources: Array  # (new, width) int32; on the host if there are `origins`
-    weights: Array  # (new, width), in the same place; padded with zeros
+    weights: Array  # (new, width), in the same place; padded with zeros. Empty for width 2: all ½
     origins: np.ndarray | None = None
     """(fine dofs,) int32, host: the coarse number of each, or `old` + k for the k-th new one. It is
     None if that is every dof's own number."""
@@ -42,11 +42,9 @@ class Prolongation:
         """Each new dof halves an edge, which may be new itself. Resolving that here lets one launch
         serve all generations."""
         backend = coarse.backend
-        xp, new, width = backend.xp, len(parents), coarse.grid.dimension + 1
-        if width <= 3 and parents.max(initial=0) < old:
-            return cls(
-                backend, coarse.token, old, backend.to_device(parents), xp.full((new, 2), 0.5)
-            )
+        xp, new, width = backend.xp, len(parents), max(coarse.grid.dimension + 1, 3)
+        if width == 3 and parents.max(initial=0) < old:
+            return cls(backend, coarse.token, old, backend.to_device(parents), xp.empty((0, 2)))
         rows = xp.empty((new, width), dtype=np.int32), xp.empty((new, width))
         backend.run(resolve_parents, new, old, backend.to_device(parents), *rows, W=width)
         return cls(backend, coarse.token, old, *rows)
@@ -87,6 +85,11 @@ def _embeddings(element: Lagrange, corners: bytes) -> np.ndarray:
     return element.embeddings(np.frombuffer(corners).reshape(-1, width, width))
 
 
+def all_weights(sources: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """`Prolongation.weights` with the halves written out, for array forms."""
+    return np.full(sources.shape, 0.5) if sources.shape[1] == 2 else weights
+
+
 @kernel
 def resolve_parents(
     count: int, old: int, parents: Array, sources: Array, weights: Array, *, W: int
@@ -109,7 +112,7 @@ def resolve_parents(
 def prolong_vertices(
     count: int, old: int, sources: Array, weights: Array, x: Array, *, W: int, M: int
 ) -> None:
-    x = x.reshape(-1, M)
+    x, weights = x.reshape(-1, M), all_weights(sources, weights)
     x[old : old + count] = np.einsum("kj,kjc->kc", weights, x.take(sources, axis=0))
 
 

@@ -91,7 +91,7 @@ def descend(
 ) -> Iterator[Update]:  # fmt: skip
     """Step u in place towards the solution for `load`. None stands for the system's load."""
     backend, xp, size = system.backend, system.backend.xp, len(u)
-    r, p, z, scalars = system.residual(u, load), xp.zeros(size), xp.empty(size), xp.zeros(3)
+    r, p, z, scalars = system.residual(u, load), xp.empty(size), xp.empty(size), xp.zeros(3)
     rho, curvature, last_rho = scalars[0:1], scalars[1:2], scalars[2:3]
     bound = bound or GaussRadau(USUAL_LEAST)
     while True:

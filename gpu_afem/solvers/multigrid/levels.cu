@@ -2,6 +2,7 @@
 
 #include "backend/sparse.cuh"
 #include "backend/teams.cuh"
+#include "spaces/prolongation.cuh"
 
 // Flag the other dofs that share a cell with a chosen one.
 template <int N, int W> KERNEL flag_neighbours(Index cell, In<int> dofs, In<bool> is_chosen, Out<bool> is_near) {
@@ -28,12 +29,12 @@ struct Extent {
 template <int W, int M>
 KERNEL descend_levels(Device device, int levels, In<Index> table, In<int> all_dofs, In<double> all_weights,
                       In<int> starts, In<int> columns, In<double> values, In<int> sources,
-                      In<double> all_shares, In<int> end_starts, In<int> all_slots,
+                      In<double> shares, In<int> end_starts, In<int> all_slots,
                       Out<double> smoothed, Out<double> residual, Out<double> all_kept) {
   NO_UNROLL for (int k = levels - 1; k >= 0; --k) {
     const Extent level(table, k);
     const int *dofs = all_dofs + level.first_row, *slots = all_slots + level.first_new * W;
-    const double *weights = all_weights + level.first_row * M, *shares = all_shares + level.first_new * W;
+    const double *weights = all_weights + level.first_row * M;
     double* kept = all_kept + (level.first_new + level.first_end) * M;
     device.each(level.ends + level.added, [=](Index row) {
       UNROLL for (int c = 0; c < M; ++c) smoothed[dofs[row] * M + c] = weights[row * M + c] * residual[dofs[row] * M + c];
@@ -55,8 +56,10 @@ KERNEL descend_levels(Device device, int levels, In<Index> table, In<int> all_do
       if (row >= level.ends) return;
       const int* own = end_starts + level.first_end + k + row;
       double sum[M] = {};
-      for (int s = own[0]; s < own[1]; ++s)
-        UNROLL for (int c = 0; c < M; ++c) sum[c] += shares[slots[s]] * residual[(level.old + unsigned(slots[s]) / W) * M + c];
+      for (int s = own[0]; s < own[1]; ++s) {
+        const double share = source_weight<W>(shares, level.first_new * W + slots[s]);
+        UNROLL for (int c = 0; c < M; ++c) sum[c] += share * residual[(level.old + unsigned(slots[s]) / W) * M + c];
+      }
       UNROLL for (int c = 0; c < M; ++c) residual[first + c] += sum[c];
     });
     if (k) device.sync();
@@ -66,18 +69,19 @@ KERNEL descend_levels(Device device, int levels, In<Index> table, In<int> all_do
 template <int W, int M>
 KERNEL ascend_levels(Device device, int levels, In<Index> table, In<int> all_dofs, In<double> all_weights,
                      In<int> starts, In<int> columns, In<double> values, In<int> all_sources,
-                     In<double> all_shares, In<int> end_starts, In<int> slots, Out<double> all_kept,
+                     In<double> shares, In<int> end_starts, In<int> slots, Out<double> all_kept,
                      Out<double> z) {
   NO_UNROLL for (int k = 0; k < levels; ++k) {
     const Extent level(table, k);
     const int *dofs = all_dofs + level.first_row, *sources = all_sources + level.first_new * W;
-    const double *weights = all_weights + level.first_row * M, *shares = all_shares + level.first_new * W;
+    const double *weights = all_weights + level.first_row * M;
     double* kept = all_kept + (level.first_new + level.first_end) * M;
     if (k) device.sync();
     device.each(level.added, [=](Index i) {
       UNROLL for (int c = 0; c < M; ++c) {
         double sum = 0;
-        UNROLL for (int j = 0; j < W; ++j) sum += shares[i * W + j] * z[sources[i * W + j] * M + c];
+        UNROLL for (int j = 0; j < W; ++j)
+          sum += source_weight<W>(shares, (level.first_new + i) * W + j) * z[sources[i * W + j] * M + c];
         z[(level.old + i) * M + c] = sum;
       }
     });

@@ -24,7 +24,7 @@ from gpu_afem.forms.system import System
 from gpu_afem.solvers.multigrid.rows import lowest_rows
 from gpu_afem.spaces.dof_map import entries_of
 from gpu_afem.spaces.lists import grouped, shares_memory
-from gpu_afem.spaces.prolongation import Prolongation, prolong_vertices
+from gpu_afem.spaces.prolongation import Prolongation, all_weights, prolong_vertices
 from gpu_afem.spaces.space import Space
 
 _SMALL = 20_000  # rows: copying so few costs less than launching them apart
@@ -187,7 +187,11 @@ def descend_levels(count: int, levels: int, table: Array, *arrays: Array, W: int
         residual[entries_of(own.dofs, M)] -= row_products(len(own.dofs), *own[2:5], smoothed)
         kept[:] = (smoothed[entries] + weights * residual[entries]).reshape(-1, M)
         smoothed[entries], ends = 0.0, len(own.end_starts) - 1
-        rows = own.end_starts, old + own.slots // W, own.shares.take(own.slots)
+        rows = (
+            own.end_starts,
+            old + own.slots // W,
+            all_weights(own.sources, own.shares).take(own.slots),
+        )
         for c in range(M):
             residual[entries[c : ends * M : M]] += row_products(ends, *rows, residual[c::M])
 
