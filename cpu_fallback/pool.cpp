@@ -8,7 +8,7 @@ namespace {
 constexpr size_t LINE = 64;        // of the cache
 constexpr size_t LEAST = 1 << 15;  // smaller arrays come from malloc
 constexpr size_t PAGE = 1 << 21;   // a huge page
-constexpr size_t SPARE = 1 << 25;  // the holes may take this much, and three times what is in use
+constexpr size_t SPARE = 1 << 25;  // bytes of holes that are not worth giving back
 
 size_t rounded_up(size_t size, size_t unit) { return (size + unit - 1) / unit * unit; }
 
@@ -46,6 +46,7 @@ struct Ranges {
   }
 } arrays, holes;
 
+size_t peak;  // of the arrays' bytes, since the last release
 bool is_locked;
 
 struct Lock {
@@ -61,16 +62,21 @@ void add_hole(Range hole) {
   holes.add(hole);
 }
 
-// Give the whole pages of all holes back to the system.
-void trim() {
-  for (size_t k = holes.count; k-- > 0;) {
-    const Range hole = holes.list[k], pages = {rounded_up(hole.begin, PAGE), hole.end / PAGE * PAGE};
-    if (pages.begin >= pages.end || munmap(reinterpret_cast<void*>(pages.begin), pages.end - pages.begin)) continue;
-    holes.remove(k), holes.add({hole.begin, pages.begin}), holes.add({pages.end, hole.end});
+// Give whole pages of the holes back to the system, until they have at most so many bytes.
+void trim(size_t bytes = 0) {
+  for (size_t k = holes.count; k-- > 0 && holes.bytes > bytes;) {
+    const Range hole = holes.list[k];
+    const size_t first = rounded_up(hole.begin, PAGE), enough = first + rounded_up(holes.bytes - bytes, PAGE);
+    const size_t last = hole.end < enough ? hole.end / PAGE * PAGE : enough;
+    if (first >= last || munmap(reinterpret_cast<void*>(first), last - first)) continue;
+    holes.remove(k), holes.add({hole.begin, first}), holes.add({last, hole.end});
   }
 }
 
+// Holes that are too small may raise the peak of memory only by SPARE and a sixteenth.
 bool add_pages(size_t length) {
+  const size_t needed = arrays.bytes + length, most = needed > peak ? needed : peak;
+  trim(SPARE + most + most / 16 - needed);
   void* pages = mmap(nullptr, length, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
   if (pages == MAP_FAILED) return false;
   madvise(pages, length, MADV_HUGEPAGE);
@@ -95,6 +101,7 @@ void* allocate(void*, size_t bytes) {
   // Linux maps downwards. So an array takes the top of its hole, whose rest joins the next pages.
   const Range hole = holes.remove(best_fit(size));
   holes.add({hole.begin, hole.end - size}), arrays.add({hole.end - size, hole.end});
+  peak = arrays.bytes > peak ? arrays.bytes : peak;
   return reinterpret_cast<void*>(hole.end - size);
 }
 
@@ -106,7 +113,7 @@ size_t shorten(void* array, size_t bytes) {
   const Range range = arrays.list[k];
   if (const size_t end = range.begin + rounded_up(bytes, LINE); end < range.end) {
     arrays.remove(k), arrays.add({range.begin, end}), add_hole({end, range.end});
-    if (holes.bytes > SPARE + 3 * arrays.bytes) trim();
+    if (holes.bytes > SPARE + 3 * arrays.bytes) trim();  // more than lies idle between two levels
   }
   return range.end - range.begin;
 }
@@ -148,7 +155,7 @@ char pool_capsule_name[] = "mem_handler";
 
 void release_pool() {
   const Lock lock;
-  trim();
+  trim(), peak = 0;
 }
 
 }

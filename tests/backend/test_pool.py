@@ -47,6 +47,15 @@ def test_freed_arrays_are_joined_into_a_larger_one(native):
     assert kept.all()
 
 
+def test_holes_that_are_too_small_hardly_raise_the_peak(native):
+    with native.active():
+        arrays = [np.ones(20 * MB, np.uint8) for _ in range(20)]
+        peak = _resident_bytes()
+        del arrays[::2]
+        arrays.append(np.ones(200 * MB, np.uint8))
+    assert _resident_bytes() < peak + 80 * MB
+
+
 def test_the_pool_empties_itself_when_little_is_in_use(native):
     with native.active():
         array = np.ones(1000 * MB, np.uint8)
