@@ -63,7 +63,7 @@ void add_hole(Range hole) {
 }
 
 // Give whole pages of the holes back to the system, until they have at most so many bytes.
-void trim(size_t bytes = 0) {
+void trim(size_t bytes) {
   for (size_t k = holes.count; k-- > 0 && holes.bytes > bytes;) {
     const Range hole = holes.list[k];
     const size_t first = rounded_up(hole.begin, PAGE), enough = first + rounded_up(holes.bytes - bytes, PAGE);
@@ -97,7 +97,7 @@ void* allocate(void*, size_t bytes) {
   const Lock lock;
   const size_t size = rounded_up(bytes, LINE), length = rounded_up(size, PAGE);
   if (!arrays.reserve(arrays.count + 1) || !holes.reserve(holes.count + 1)) return nullptr;
-  if (best_fit(size) == holes.count && !add_pages(length) && (trim(), !add_pages(length))) return nullptr;
+  if (best_fit(size) == holes.count && !add_pages(length) && (trim(0), !add_pages(length))) return nullptr;
   // Linux maps downwards. So an array takes the top of its hole, whose rest joins the next pages.
   const Range hole = holes.remove(best_fit(size));
   holes.add({hole.begin, hole.end - size}), arrays.add({hole.end - size, hole.end});
@@ -113,7 +113,7 @@ size_t shorten(void* array, size_t bytes) {
   const Range range = arrays.list[k];
   if (const size_t end = range.begin + rounded_up(bytes, LINE); end < range.end) {
     arrays.remove(k), arrays.add({range.begin, end}), add_hole({end, range.end});
-    if (holes.bytes > SPARE + 3 * arrays.bytes) trim();  // more than lies idle between two levels
+    if (holes.bytes > SPARE + 3 * arrays.bytes) trim(SPARE);  // more than lies idle between two levels
   }
   return range.end - range.begin;
 }
@@ -155,7 +155,7 @@ char pool_capsule_name[] = "mem_handler";
 
 void release_pool() {
   const Lock lock;
-  trim(), peak = 0;
+  trim(SPARE), peak = 0;
 }
 
 }

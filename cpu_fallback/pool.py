@@ -42,7 +42,7 @@ class Pool:
                 self._install(before)
 
     def release(self) -> None:
-        """Give the pages that no array uses back to the system."""
+        """Give the pages that no array uses back to the system, but for 32 MB."""
         if self._library:
             self._library.release_pool()
 
@@ -55,7 +55,7 @@ def _handler_of(library: ctypes.CDLL) -> object:
 
 def _installer() -> Callable[[object], object]:
     """The function that gives NumPy an allocator, and returns the one before."""
-    from numpy._core._multiarray_umath import _ARRAY_API  # type: ignore[import-not-found]
+    from numpy._core._multiarray_umath import _ARRAY_API
 
     opener = PYFUNCTYPE(ctypes.POINTER(c_void_p), py_object, c_char_p)
     table = opener(("PyCapsule_GetPointer", ctypes.pythonapi))(_ARRAY_API, None)
