@@ -9,15 +9,16 @@ from __future__ import annotations
 
 from contextlib import AbstractContextManager
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from gpu_afem.backend.host import host_work
+from gpu_afem.distributed.halo import Overlap
 from gpu_afem.distributed.handover import Handover
 from gpu_afem.distributed.marks import OwnMarks
 from gpu_afem.distributed.migration import Migration
-from gpu_afem.distributed.parcels import new_owners
+from gpu_afem.distributed.parcels import deal
 from gpu_afem.distributed.partition import Families, Partition
 from gpu_afem.distributed.share import RankShare
 from gpu_afem.distributed.transport import Collective
@@ -67,9 +68,8 @@ class AcrossRanks(Layout):
             families = Families.of_whole(self._ranks, count := level.space.cell_count)
             self._partition, self._base = Partition(families, np.arange(count + 1)), system
         else:
-            self._multigrid.confine(self._partition.outside_cells)
-        with self.collective_errors():
-            self._multigrid.add(system.part("definite").relaxed())
+            self._multigrid.confine(Overlap(self._partition))
+        self._multigrid.add(system.part("definite").relaxed())
         self._conditioning = system.conditioning
         return RankShare(self._partition, self._multigrid.branch(), self._base)
 
@@ -88,9 +88,9 @@ class AcrossRanks(Layout):
         return OwnMarks(self._partition, marked[self._partition.is_own])
 
     def refinement(self, space: Space, marks: Marks, in_parts: bool) -> Refinement:
-        assert isinstance(marks, OwnMarks)
+        marked = self._partition.kept_values(cast(OwnMarks, marks).mask(), False)
         refinement, self._partition = self._partition.refine(
-            space.grid, marks.mask(), self._settings.refinement, self._refine
+            space.grid, marked, self._settings.refinement, self._refine
         )
         return refinement
 
@@ -140,9 +140,9 @@ class AcrossRanks(Layout):
         if seams := self._settings.method.form.boundary.matched:
             gluing = seams.glue(grid)
             grid, corners = gluing.applied(grid), gluing.masters[corners]
-        owners = new_owners(partition, grid, trees, weights, self._conditioning)
+        dealt = deal(partition, grid, trees, weights, self._conditioning)
 
         def bisect(coarse: Grid, marked: np.ndarray) -> Refinement:
             return self._refine(coarse, marked, single_cut(rule))
 
-        return Migration(partition, trees, corners, owners, base, bisect)
+        return Migration(partition, trees, corners, dealt, base, bisect)

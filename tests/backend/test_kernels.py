@@ -13,6 +13,7 @@ from cpu_fallback import NumpyBackend
 from cpu_fallback.compiler import Compiler
 from gpu_afem.backend.checking import CheckedBackend, KernelMismatch, _deviation
 from gpu_afem.backend.kernel import KERNELS
+from gpu_afem.backend.vectors import dot
 from gpu_afem.physics.method import _HIGHEST_DEGREE
 from gpu_afem.studies import selfcheck
 
@@ -50,6 +51,16 @@ def test_a_kernel_that_differs_slightly_is_caught():
 
     with pytest.raises(KernelMismatch, match="cell_loads"):
         selfcheck.patch_test(CheckedBackend(Sloppy()), 2)
+
+
+def test_a_sum_that_cancels_raises_no_false_alarm():
+    class Backwards(NumpyBackend):
+        def run(self, kernel, count, size, x, y, out, **constants):
+            out[0] = sum((x * y)[::-1].tolist())
+
+    checked, random = CheckedBackend(Backwards()), np.random.default_rng(0)
+    for x in random.normal(size=(5000, 4)):
+        dot(checked, x - x.mean(), np.ones(4))
 
 
 def test_an_entry_that_already_held_its_result_still_sets_the_scale():
@@ -136,8 +147,7 @@ def test_nvrtc_compiles_every_specialisation_without_spills_up_to_degree_2(nvrtc
     found = registers.usages(everywhere_up_to=2)
     assert {usage.kernel for usage in found} >= {"apply_cells", "solve_patches"}
     assert [usage for usage in found if usage.degree <= 2 and usage.spilled] == []
-    deep = {(usage.kernel, usage.degree) for usage in found if usage.frame > 2048}
-    assert {own for own in deep if own[1] <= 4} <= {("patch_oscillations", 4)}
+    assert [usage for usage in found if usage.degree <= 4 and usage.frame > 2048] == []
 
 
 @pytest.mark.thorough
