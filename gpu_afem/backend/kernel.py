@@ -138,7 +138,7 @@ class Kernel:
     def check(self, arguments: Sequence[Any], array_type: Any) -> None:
         """Before each launch: start nothing after the deadline, and refuse what compiled code would
         misread. Neither CuPy nor ctypes looks."""
-        check_deadline()
+        self.check_deadline()
         found = [
             a.flags.c_contiguous and a.dtype if type(a) is array_type else type(a)
             for a in arguments
