@@ -67,17 +67,16 @@ class Kernels(NativeBackend):
         self._is_large = math.prod(kernel.shape(count, constants)) >= MANY_THREADS
         super().run(kernel, count, *arguments, **constants)
 
-    def _load(self, *arguments):
-        launcher = super()._load(*arguments)
-        launch = launcher.launch
+    def _load(self, key, *arguments):
+        function = super()._load(key, *arguments)
 
-        def timed(*given):
+        def timed(*raw):
             start = time.perf_counter()
-            launch(*given)
+            function(*raw)
             self.seconds[self._is_large] += time.perf_counter() - start
 
-        launcher.launch = timed
-        return launcher
+        self._functions[key] = timed
+        return timed
 
 
 class Stepping(stub.PairedBackend):

@@ -12,8 +12,6 @@ import numpy as np
 
 from cpu_fallback.cache import processor_features
 from cpu_fallback.compiler import GET_A_COMPILER, CompileError, Compiler, Unavailable
-from cpu_fallback.launcher import Launcher, shortcut_in, shortcut_source
-from cpu_fallback.pool import Pool, pool_source
 
 _PROBE = """
 extern "C" int threads() {
@@ -23,6 +21,9 @@ extern "C" int threads() {
   return count;
 }
 """
+# NumPy's C interface keeps an array's data pointer right after the object header. Reading it there
+# is ten times faster than `array.ctypes.data`, which would be most of a small launch.
+_DATA, _pointer_at = object.__basicsize__, ctypes.c_void_p.from_address
 
 
 class NumpyBackend:
@@ -63,11 +64,9 @@ class NativeBackend(NumpyBackend):
     def __init__(self) -> None:
         self._compiler = Compiler()
         with _brief_spinning():
-            self._flags, runtime = _best_flags(self._compiler)
-        self.threads = runtime.threads()
-        self._launchers: dict[tuple[Any, ...], Launcher] = {}
+            self._flags, self.threads = _best_flags(self._compiler)
+        self._functions: dict[tuple[Any, ...], Any] = {}
         self._libraries: Any = None
-        self._pool, self._shortcut = Pool(runtime), shortcut_in(runtime)
         threads = f"{self.threads} thread" + "s" * (self.threads > 1)
         without = "" if "-fopenmp" in self._flags else " (it has no OpenMP)"
         self.description = f"kernels compiled by {self._compiler.name}, {threads}{without}"
@@ -75,12 +74,14 @@ class NativeBackend(NumpyBackend):
             os.register_at_fork(after_in_child=lambda: setattr(self, "threads", 1))
 
     def run(self, kernel: Any, count: int, *arguments: Any, **constants: int) -> None:
+        kernel.check(arguments, np.ndarray)
         if count == 0:
-            kernel.check(arguments, np.ndarray)
             return
         key = (kernel, *constants.items())
-        launcher = self._launchers.get(key) or self._load(key, kernel, constants)
-        launcher.launch(count, arguments, self.threads)
+        function = self._functions.get(key) or self._load(key, kernel, constants)
+        raw = [_pointer_at(id(a) + _DATA) if isinstance(a, np.ndarray) else a for a in arguments]
+        grain = max(kernel.grain // (constants.get("N", 0) // 5 + 1), 2)  # N nodes make more work
+        function(count, max(grain // 2, count // 32), self.threads > 1 and count > grain, *raw)
 
     @contextlib.contextmanager
     def active(self) -> Iterator[None]:
@@ -88,25 +89,19 @@ class NativeBackend(NumpyBackend):
         if self._libraries is None:
             from threadpoolctl import ThreadpoolController
 
-            self._libraries = ThreadpoolController().select(user_api="blas").lib_controllers
-        before = [(library, library.num_threads) for library in self._libraries]
-        try:
-            for library in self._libraries:
-                library.set_num_threads(1)
-            with self._pool.active():
-                yield
-        finally:
-            for library, threads in before:
-                library.set_num_threads(threads)
-
-    def release(self) -> None:
-        self._pool.release()
+            self._libraries = ThreadpoolController().select(user_api="blas")
+        with self._libraries.limit(limits=1):
+            yield
 
     def _load(self, key: tuple[Any, ...], kernel: Any, constants: dict[str, int]) -> Any:
         library = self._compiler.load(kernel.source(constants), self._flags, kernel.name)
-        entry = getattr(library, kernel.entry)
-        self._launchers[key] = Launcher(kernel, constants, entry, self._shortcut)
-        return self._launchers[key]
+        function = self._functions[key] = getattr(library, kernel.entry)
+        function.restype = None
+        function.argtypes = [ctypes.c_longlong, ctypes.c_longlong, ctypes.c_int] + [
+            ctypes.c_void_p if p.is_array else np.ctypeslib.as_ctypes_type(p.dtype)
+            for p in kernel.parameters
+        ]
+        return function
 
 
 @contextlib.contextmanager
@@ -123,14 +118,13 @@ def _brief_spinning() -> Iterator[None]:
             del os.environ["GOMP_SPINCOUNT"]
 
 
-def _best_flags(compiler: Compiler) -> tuple[list[str], ctypes.CDLL]:
-    """The fastest flags that this compiler takes, and the library of what all kernels share."""
-    source = _PROBE + pool_source() + shortcut_source()
+def _best_flags(compiler: Compiler) -> tuple[list[str], int]:
+    """The fastest flags that this compiler takes, and the number of threads they give."""
     # Code for this very CPU may be cached only if the cache key can tell CPUs apart.
     tunings = [["-march=native"], []] if processor_features() else [[]]
     for flags in (["-O3", *omp, *tuning] for omp in (["-fopenmp"], []) for tuning in tunings):
         try:
-            return flags, compiler.load(source, flags, "runtime")
+            return flags, compiler.load(_PROBE, flags, "probe").threads()
         except (CompileError, OSError) as error:
             failure = str(error).splitlines()[0]
     raise Unavailable(f"{compiler.name} builds no C++17 library ({failure}); {GET_A_COMPILER}")

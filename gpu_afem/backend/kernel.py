@@ -61,8 +61,6 @@ class Kernel:
         self._module = array_form.__module__
         KERNELS.append(self)
 
-    check_deadline = staticmethod(check_deadline)  # for backends that import nothing of ours
-
     def __repr__(self) -> str:
         return f"<kernel {self.name}>"
 
@@ -128,7 +126,7 @@ class Kernel:
         )
 
     @cached_property
-    def usual_kinds(self) -> list[Any]:
+    def _usual(self) -> list[Any]:
         """The dtype of each array, and the type of each number."""
         return [
             p.dtype if p.is_array else float if p.dtype.kind == "f" else int
@@ -138,12 +136,12 @@ class Kernel:
     def check(self, arguments: Sequence[Any], array_type: Any) -> None:
         """Before each launch: start nothing after the deadline, and refuse what compiled code would
         misread. Neither CuPy nor ctypes looks."""
-        self.check_deadline()
+        check_deadline()
         found = [
             a.flags.c_contiguous and a.dtype if type(a) is array_type else type(a)
             for a in arguments
         ]
-        if len(found) == len(self.usual_kinds) and all(map(operator.is_, found, self.usual_kinds)):
+        if len(found) == len(self._usual) and all(map(operator.is_, found, self._usual)):
             return
         if len(arguments) != len(self.parameters):
             raise TypeError(

@@ -16,14 +16,14 @@ from gpu_afem.loop import monitor
 @pytest.fixture
 def clock(monkeypatch):
     """Each kernel takes one second."""
-    clock, check = SimpleNamespace(now=0), Kernel.check_deadline
+    clock, check = SimpleNamespace(now=0), Kernel.check
     clock.monotonic = lambda: clock.now
 
-    def counted(kernel):
-        check()
+    def counted(*arguments):
+        check(*arguments)
         clock.now += 1
 
-    monkeypatch.setattr(Kernel, "check_deadline", counted)
+    monkeypatch.setattr(Kernel, "check", counted)
     monkeypatch.setattr(deadline, "time", clock)
     monkeypatch.setattr(monitor, "time", clock)
     return clock
