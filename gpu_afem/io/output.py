@@ -132,7 +132,7 @@ def write_summary(result: Result, path: Path) -> None:
 
 
 def summary_text(result: Result, **more: Any) -> str:
-    packages = ("numpy", "scipy", "numba", "fenics-basix")
+    packages = ("numpy", "scipy", "llvmlite", "fenics-basix")
     summary = {
         "format": 1,
         **{
