@@ -8,6 +8,7 @@ import argparse
 import time
 from pathlib import Path
 
+import cold_start
 import convergence
 import costs
 import races
@@ -24,7 +25,7 @@ SECTIONS = {
         costs.estimators, costs.linear_estimators, costs.equilibrated_in_3d, costs.convection,
         costs.methods, costs.host_work, costs.bandwidth, costs.start_up, costs.across_ranks,
         costs.gpu_transfers, costs.gpu_memory, convergence.rates, convergence.rates_by_bounds,
-        convergence.contraction, convergence.effectivity,
+        convergence.contraction, convergence.effectivity, cold_start.cold_start,
     )
 }  # fmt: skip
 

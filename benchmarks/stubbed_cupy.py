@@ -341,8 +341,9 @@ class PairedBackend:
     name, description, xp = "cupy", "a stub", _Arrays()
     chunk, speed = CupyBackend.chunk, CupyBackend.speed
 
-    def __init__(self, on_host=None):
+    def __init__(self, on_host=None, prefetches=False):
         self.real, self._on_host = CupyBackend(), on_host or NativeBackend()
+        self.real.prefetcher.helpers *= prefetches  # the helpers' launches would be counted
         self.active, self.release = self.real.active, self.real.release
         self.synchronize, self.teams = self.real.synchronize, self.real.teams
 
@@ -373,7 +374,7 @@ def run_command(arguments, backend):
 
 
 if __name__ == "__main__":
-    run_command(sys.argv[1:], PairedBackend())
+    run_command(sys.argv[1:], PairedBackend(prefetches=True))
     for _name, _seconds in sorted(compilations, key=lambda compiled: compiled[1])[-10:]:
         print(f"{_seconds:5.2f} s  {_name}")
     _total = sum(seconds for _, seconds in compilations)

@@ -5,13 +5,14 @@ from __future__ import annotations
 import contextlib
 import ctypes
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
 from cpu_fallback.cache import processor_features
 from cpu_fallback.compiler import GET_A_COMPILER, CompileError, Compiler, Unavailable
+from cpu_fallback.prefetch import Prefetcher
 
 _PROBE = """
 extern "C" int threads() {
@@ -65,6 +66,7 @@ class NativeBackend(NumpyBackend):
         self._compiler = Compiler()
         with _brief_spinning():
             self._flags, self.threads = _best_flags(self._compiler)
+        self.prefetcher = Prefetcher(self._library, self._is_built, self.threads - 1)
         self._functions: dict[tuple[Any, ...], Any] = {}
         self._libraries: Any = None
         threads = f"{self.threads} thread" + "s" * (self.threads > 1)
@@ -93,9 +95,18 @@ class NativeBackend(NumpyBackend):
         with self._libraries.limit(limits=1, user_api="blas"):
             yield
 
+    def release(self) -> None:
+        self.prefetcher.stop()
+
+    def _library(self, kernel: Any, constants: Mapping[str, int]) -> ctypes.CDLL:
+        return self._compiler.load(kernel.source(constants), self._flags, kernel.name)
+
+    def _is_built(self, kernel: Any, constants: Mapping[str, int]) -> bool:
+        return self._compiler.has(kernel.source(constants), self._flags, kernel.name)
+
     def _load(self, key: tuple[Any, ...], kernel: Any, constants: dict[str, int]) -> Any:
-        library = self._compiler.load(kernel.source(constants), self._flags, kernel.name)
-        function = self._functions[key] = getattr(library, kernel.entry)
+        self.prefetcher.need(kernel, constants)
+        function = self._functions[key] = getattr(self._library(kernel, constants), kernel.entry)
         function.restype = None
         function.argtypes = [ctypes.c_longlong, ctypes.c_longlong, ctypes.c_int] + [
             ctypes.c_void_p if p.is_array else np.ctypeslib.as_ctypes_type(p.dtype)

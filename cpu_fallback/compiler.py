@@ -45,12 +45,19 @@ class Compiler:
 
     def load(self, source: str, flags: Sequence[str], label: str) -> ctypes.CDLL:
         """Compile `source`, unless a sound copy is in the cache, and load it."""
-        key = repr((source, _COMMON_FLAGS, flags, self._identity, cache.processor_features()))
-        name = f"{label}-{hashlib.sha256(key.encode()).hexdigest()[:24]}.so"
+        name = self._file_name(source, flags, label)
         try:
             return self._load_from(cache.cache_directory() / name, source, flags, label)
         except OSError:  # read-only, full, or mounted without the right to execute
             return self._load_from(cache.private_directory() / name, source, flags, label)
+
+    def has(self, source: str, flags: Sequence[str], label: str) -> bool:
+        """Whether the cache has an entry for `source`."""
+        return os.path.exists(cache.cache_directory() / self._file_name(source, flags, label))
+
+    def _file_name(self, source: str, flags: Sequence[str], label: str) -> str:
+        key = repr((source, _COMMON_FLAGS, flags, self._identity, cache.processor_features()))
+        return f"{label}-{hashlib.sha256(key.encode()).hexdigest()[:24]}.so"
 
     def _load_from(self, path: Path, source: str, flags: Sequence[str], label: str) -> ctypes.CDLL:
         if cache.read_sealed(path) is None:

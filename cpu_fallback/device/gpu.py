@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from cpu_fallback import prefetch
 from cpu_fallback.device import array
 from cpu_fallback.device.array import allocate, compute, ndarray
 from cpu_fallback.device.launch import (
@@ -39,9 +40,11 @@ class EmulatedGPU(State):
         own = {"cupy": self.cupy, **sparse_modules(self.cupy)}
         real = {name: modules[name] for name in own if name in modules}
         modules.update(own)
+        helpers, prefetch.MOST_HELPERS = prefetch.MOST_HELPERS, 0  # their launches would be counted
         try:
             yield
         finally:
+            prefetch.MOST_HELPERS = helpers
             for name in own:
                 del modules[name]
             modules.update(real)

@@ -4,22 +4,27 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import hashlib
 import importlib.util
 import logging
+import os
 import re
 import shutil
 import sys
 import threading
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from cpu_fallback import Unavailable
+from cpu_fallback.prefetch import Job, Prefetcher
+from gpu_afem.backend.host import thread_count
 from gpu_afem.backend.kernel import THREADS_PER_BLOCK, Kernel
 from gpu_afem.backend.protocol import Array
+from gpu_afem.backend.usual_operations import usual_operations
 
 NVRTC_OPTIONS = ("--std=c++17",)
 _INSTALL = 'in the checkout, run: pip install ".[cuda12]" (or cuda13, to match the driver)'
@@ -65,6 +70,9 @@ class CupyBackend:
         self._properties = cupy.cuda.runtime.getDeviceProperties(self.device.id)
         self.teams = 64 * self._properties["multiProcessorCount"]
         self.description = f"GPU {self.device.id}, {self._properties['name'].decode()}"
+        self.prefetcher = Prefetcher(
+            self._function, self._is_built, thread_count() - 1, self._chores
+        )
         self.instances.add(self)
 
     def run(self, kernel: Kernel, count: int, *arguments: Any, **constants: int) -> None:
@@ -90,11 +98,38 @@ class CupyBackend:
             counter = self._counters[key] = self.xp.zeros(1, dtype=np.int32)
         return counter
 
-    def _load(self, key: tuple[Any, ...], kernel: Kernel, constants: dict[str, int]) -> _Loaded:
+    def _function(self, kernel: Kernel, constants: Mapping[str, int]) -> Any:
+        """The function within a RawKernel takes a launch without looking up the module again."""
         _log.info("compiling kernel %s, unless CuPy has it cached", kernel.name)
-        module = self.xp.RawModule(code=kernel.source(constants), options=NVRTC_OPTIONS)
-        # The function within a RawKernel takes a launch without looking up the module again.
-        launch, most = module.get_function(kernel.entry).kernel, 2**31 - 1
+        with self._selected():
+            module = self.xp.RawModule(code=kernel.source(constants), options=NVRTC_OPTIONS)
+            function = module.get_function(kernel.entry).kernel
+        if self.prefetcher.helpers and not self._is_built(kernel, constants):
+            with contextlib.suppress(OSError):
+                (note := self._note(kernel, constants)).parent.mkdir(parents=True, exist_ok=True)
+                note.touch()
+        return function
+
+    def _is_built(self, kernel: Kernel, constants: Mapping[str, int]) -> bool:
+        return os.path.exists(self._note(kernel, constants))
+
+    def _note(self, kernel: Kernel, constants: Mapping[str, int]) -> Path:
+        """CuPy does not tell what its cache has, so an empty file in there says so."""
+        folder = os.environ.get("CUPY_CACHE_DIR") or os.path.expanduser("~/.cupy/kernel_cache")
+        key = repr((kernel.source(constants), self.xp.__version__, self._properties["name"]))
+        return Path(folder, "gpu-afem", hashlib.sha256(key.encode()).hexdigest()[:24])
+
+    def _chores(self) -> list[Job]:
+        def on_the_device(operation: Job) -> None:
+            with self._selected():
+                operation()
+                self.synchronize()  # before the operands return to another stream's pool
+
+        return [functools.partial(on_the_device, job) for job in usual_operations(self.xp)]
+
+    def _load(self, key: tuple[Any, ...], kernel: Kernel, constants: dict[str, int]) -> _Loaded:
+        self.prefetcher.need(kernel, constants)
+        launch, most = self._function(kernel, constants), 2**31 - 1
         if kernel.scope == "Device":  # its blocks wait for each other, so all must run at once
             occupancy = self.xp.cuda.driver.occupancyMaxActiveBlocksPerMultiprocessor
             most = occupancy(launch.ptr, THREADS_PER_BLOCK, 0)
@@ -120,19 +155,23 @@ class CupyBackend:
         self.device.synchronize()
 
     def release(self) -> None:
+        self.prefetcher.stop()
         self._counters.clear()
         with self.active():
             self.xp.get_default_memory_pool().free_all_blocks()
             self.xp.get_default_pinned_memory_pool().free_all_blocks()
 
-    @contextlib.contextmanager
-    def active(self) -> Iterator[None]:
-        """Selecting a GPU makes a context on it. So the caller's GPU is selected again afterwards
+    def _selected(self) -> contextlib.AbstractContextManager[Any]:
+        """Selecting a GPU makes a context on it. So the thread's GPU is selected again afterwards
         only if it has one already."""
         if not self.xp.cuda.driver.ctxGetCurrent():
             self.device.use()
+        return self.xp.cuda.Device(self.device.id)
+
+    @contextlib.contextmanager
+    def active(self) -> Iterator[None]:
         try:
-            with self.xp.cuda.Device(self.device.id), _plain_reductions(self.xp):
+            with self._selected(), _plain_reductions(self.xp):
                 yield
         except RuntimeError as error:  # memory that CuPy's pools do not hand out
             if re.search("ALLOC_FAILED|OUT_OF_MEMORY|cudaErrorMemoryAllocation", str(error)):

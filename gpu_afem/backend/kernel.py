@@ -24,6 +24,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpu_afem.backend.forecast import likely_after, usual_runs
 from gpu_afem.deadline import check_deadline
 
 _PACKAGE = Path(__file__).parents[1]
@@ -69,6 +70,22 @@ class Kernel:
         other = copy.copy(self)
         other.text, other.array_form = text, array_form
         return other
+
+    def specialisation(self, constants: Mapping[str, int]) -> str | None:
+        """A name such as "scale N=3". A variant has none."""
+        if self not in KERNELS:
+            return None
+        return " ".join([self.name, *(f"{k}={int(v)}" for k, v in sorted(constants.items()))])
+
+    @staticmethod
+    def forecast(needed: Sequence[str]) -> dict[str, tuple[Kernel, dict[str, int]]]:
+        """The kernel and constants of each specialisation that is likely to follow these."""
+        kernels, found = {kernel.name: kernel for kernel in KERNELS}, {}
+        for likely in likely_after(needed, usual_runs().values()):
+            if (name := likely.split()[0]) in kernels:
+                constants = {k: int(v) for k, v in re.findall(r"(\w+)=(\S+)", likely)}
+                found[likely] = kernels[name], constants
+        return found
 
     def on_arrays(self, count: int, arguments: Sequence[Any], constants: Mapping[str, int]) -> None:
         """Run the array form, which has no teams."""

@@ -30,7 +30,7 @@ from gpu_afem.backend.loops.listing import (
 )
 from gpu_afem.backend.loops.translation import Translator
 
-_C_TYPES = {INT: ctypes.c_int64, FLOAT: ctypes.c_double, POINTER: ctypes.c_void_p}
+_C_TYPES: dict[str, Any] = {INT: ctypes.c_int64, FLOAT: ctypes.c_double, POINTER: ctypes.c_void_p}
 _DECLARATIONS = [
     "declare noalias ptr @malloc(i64)",
     "declare void @free(ptr)",
