@@ -14,8 +14,8 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 USUAL_RUNS = Path(__file__).with_name("usual_runs.json")
-_DOUBT = 0.5  # the factor on a run's weight for each difference
-_LEAST_SHARE = 1 / 3  # of the votes
+_DOUBT = 0.7  # the factor on a run's weight for each difference
+_LIKELY, _SAFE = 0.15, 0.5  # shares of the votes. An idle core may as well try a weak guess
 
 
 @functools.cache
@@ -42,5 +42,5 @@ def likely_after(needed: Sequence[str], runs: Iterable[Sequence[str]]) -> list[s
         for delay, name in enumerate(later):
             shares[name] += share
             delays[name] += share * delay
-    likely = [name for name, share in shares.items() if share >= _LEAST_SHARE]
-    return sorted(likely, key=lambda n: (shares[n] < 2 * _LEAST_SHARE, delays[n] / shares[n]))
+    likely = [name for name, share in shares.items() if share >= _LIKELY]
+    return sorted(likely, key=lambda n: (shares[n] < _SAFE, delays[n] / shares[n]))
