@@ -215,6 +215,9 @@ def test_the_products_loops_give_the_bits_that_numba_gives(compiler, monkeypatch
         result.write(tmp_path / "solution.vtu")
         result.write(tmp_path / "figure.png")
     afem.solve(afem.gallery.fichera_hexes(), degree=2, backend=backend, max_levels=3)
+    afem.solve(afem.gallery.fichera(), degree=3, backend="numpy", max_levels=2)
     cubes = kuhn_cubes(orthants(3))
     cubes.refined([0]).overlay(cubes.refined([5]))
+    grid = cubes.refined()._grid
+    grid.slots_within(np.flatnonzero(grid.roots.neighbours >= 0)[:5])
     assert not unseen
