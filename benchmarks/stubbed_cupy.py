@@ -346,6 +346,9 @@ class PairedBackend:
         self.real.prefetcher.helpers *= prefetches  # the helpers' launches would be counted
         self.active, self.release = self.real.active, self.real.release
         self.synchronize, self.teams = self.real.synchronize, self.real.teams
+        self.device = self.real.device
+        CupyBackend.instances.clear()  # so that this is found as the holder of an array
+        CupyBackend.instances.add(self)
 
     def run(self, kernel, count, *arguments, **constants):
         shapes.clear()
