@@ -6,11 +6,11 @@
 constexpr double SLIGHT = 0.0123;  // as in operator.py
 
 // A scalar operator, on one of R components. V > 0 treats the constant function apart: see
-// `Constant` in matrices.py.
+// `Constant` in matrices.py. Only the first `tested` rows are computed, rounded up to whole Lanes.
 template <int N, int M, int K, int STORED, int V, int R>
 KERNEL apply_cells(Index item, In<double> factors, In<double> reference, In<int> places,
                    In<double> stored, int has_image, In<double> image, int is_symmetric,
-                   In<int> dofs, In<double> x, Out<double> out) {
+                   int tested, In<int> dofs, In<double> x, Out<double> out) {
   const Index cell = item / R, c = item % R;
   const ElementMatrix<N, 1, K, STORED> matrix(cell, factors, reference, places, stored);
   constexpr int ROWS = PADDED<N> / LANES;
@@ -23,9 +23,10 @@ KERNEL apply_cells(Index item, In<double> factors, In<double> reference, In<int>
     for (int j = 0; j < N; ++j) total += image[cell * N + j] * local[j], hold += fabs(image[cell * N + j]);
   UNROLL for (int j = 0; j < V; ++j) local[j] -= level;
   UNROLL_IF(N <= 10) for (int r = 0; r < ROWS; ++r) {  // four rows at a time
+    if (r > 0 && r * LANES >= tested) break;
     Lanes products[K + 1] = {}, y = {};
     if (!matrix.is_whole) {
-      for (int j = 0; j < N; ++j)
+      for (int j = V > 0; j < N; ++j)  // the first difference is 0
         UNROLL for (int k = 0; k < K; ++k) products[k] += columns[(j * K + k) * ROWS + r] * local[j];
       UNROLL for (int k = 0; k < K; ++k) y += products[k] * matrix.factor[k];
     }
@@ -154,18 +155,22 @@ KERNEL add_magnitudes(Team team, In<double> factors, In<double> reference, In<in
   });
 }
 
-// out = base - sum if SUBTRACT, else sum; and 0 where the entry is not free.
+// For the first `dofs`: out = base - sum if SUBTRACT, else sum; and 0 where the entry is not free. A
+// team takes a block of the sweep, and `size` is the length of `slots`.
 template <int SUBTRACT, int M>
-KERNEL gather_nodes(Index turn, int size, In<int> sweep, In<int> starts, In<int> slots,
+KERNEL gather_nodes(Team team, int dofs, int size, In<int> sweep, In<int> starts, In<int> slots,
                     In<double> local, In<bool> is_free, In<double> base, Out<double> out) {
-  const Index dof = in_sweep(sweep, turn);
-  const int first = starts[dof], last = starts[dof + 1];
-  const int ahead = last < size - 96 ? 96 : 0;
-  double sum[M] = {};
-  for (int k = first; k < last; ++k) {
-    PREFETCH(local + slots[k + ahead] * M);
-    UNROLL for (int c = 0; c < M; ++c) sum[c] += local[slots[k] * M + c];
-  }
-  UNROLL for (int c = 0; c < M; ++c)
-    out[dof * M + c] = !is_free[dof * M + c] ? 0 : SUBTRACT ? base[dof * M + c] - sum[c] : sum[c];
+  const Index first = in_sweep(sweep, team.item * BLOCK);
+  const int count = dofs - first < BLOCK ? dofs - first : BLOCK;
+  const int* later = slots + (starts[first + count] < size - 96 ? 96 : 0);
+  team.each_large(count, [&](int i) INLINE {
+    const Index dof = first + i;
+    double sum[M] = {};
+    for (Index k = starts[dof], last = starts[dof + 1]; k < last; ++k) {
+      PREFETCH(local + later[k] * M);
+      UNROLL for (int c = 0; c < M; ++c) sum[c] += local[slots[k] * M + c];
+    }
+    UNROLL for (int c = 0; c < M; ++c)
+      out[dof * M + c] = !is_free[dof * M + c] ? 0 : SUBTRACT ? base[dof * M + c] - sum[c] : sum[c];
+  });
 }
