@@ -37,7 +37,9 @@ class OwnMarks:
         """On rank 0, the marks of all ranks. All must ask for them together."""
         runs, pieces = self._ranks.to_first(self._runs), self._ranks.to_first(self._bits)
         whole = np.zeros(-(-sum(sizes.sum() for _, sizes in runs) // 8), np.uint8)
-        for firsts, (_, sizes), bits in zip(runs and first_numbers(runs), runs, pieces, strict=True):
+        for firsts, (_, sizes), bits in zip(
+            runs and first_numbers(runs), runs, pieces, strict=True
+        ):
             _copy_bits(read_only(bits), sizes.cumsum() - sizes, whole, firsts, sizes)
         return whole
 

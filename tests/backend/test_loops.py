@@ -66,7 +66,7 @@ def _views(table, first, last, row):
     before = weighed(table[row, first:last]), weighed(table[first:, row]), table[:last].size
     table[first:last, 1:] = row
     table[row, 0] += 7
-    return before
+    return before, table[row].max()
 
 
 @given(st.integers(-(2**40), 2**40) | small, small.filter(bool))

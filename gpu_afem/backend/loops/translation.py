@@ -12,6 +12,7 @@ import builtins
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 from gpu_afem.backend.loops import arrays, values
@@ -245,6 +246,8 @@ class Translator(ast.NodeVisitor):
             return self.call(function.definition, arguments, function.scope)
         if isinstance(function, Scalar) and function.kind == POINTER:
             return self._code.add(f"call void {function.text}({', '.join(map(str, arguments))})")
+        if isinstance(function, partial):  # a method
+            return function(*arguments)
         if function not in values.FUNCTIONS:
             raise Untranslatable(f"{ast.unparse(node.func)} is not supported")
         return values.FUNCTIONS[function](self._code, *arguments)

@@ -16,7 +16,16 @@ import numpy as np
 from gpu_afem.backend.loops import arithmetic, arrays
 from gpu_afem.backend.loops.arithmetic import chosen, integer, operate
 from gpu_afem.backend.loops.arrays import View
-from gpu_afem.backend.loops.listing import ONE, ZERO, Listing, Scalar, Untranslatable, literal
+from gpu_afem.backend.loops.listing import (
+    FLOAT,
+    INT,
+    ONE,
+    ZERO,
+    Listing,
+    Scalar,
+    Untranslatable,
+    literal,
+)
 
 
 @dataclass(frozen=True)
@@ -56,9 +65,22 @@ def attribute(code: Listing, value: Any, name: str) -> Any:
         return reduce(partial(operate, code, "Mult"), value.shape, ONE)
     if isinstance(value, View) and name == "ctypes":
         return value.data
+    if isinstance(value, View) and name == "max" and len(value.shape) == 1:
+        return partial(_greatest, code, value)
     if isinstance(value, View | Scalar) and name not in ("shape", "dtype"):
         raise Untranslatable(f"there is no attribute {name}")
     return known(getattr(value, name))
+
+
+def _greatest(code: Listing, view: View) -> Scalar:
+    """Of the entries, or 0 if there are none."""
+    kind = FLOAT if view.dtype.kind == "f" else INT
+    entries, best = sequence(code, view), code.place(kind)
+    with code.counting(entries.length) as k:
+        entry = arithmetic.converted(code, entries.item(k), kind)
+        so_far = chosen(code, operate(code, "Eq", k, ZERO), entry, code.load(kind, best))
+        code.store(arithmetic.greater(code, so_far, entry), best)
+    return code.load(kind, best)
 
 
 def sequence(code: Listing, value: Any) -> Sequence:
