@@ -15,12 +15,15 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+from unittest import mock
 
 from tables import HERE, has, table
 
 from cpu_fallback import NativeBackend
 from gpu_afem.backend import forecast, selection
+from gpu_afem.backend.loops import names
 from gpu_afem.cli import app
+from gpu_afem.mesh import compiled
 
 EXAMPLES = {path.parent.name: [path] for path in sorted(HERE.parent.glob("examples/*/case.toml"))}
 _DEGREES = {
@@ -41,28 +44,37 @@ _COMMANDS = {"native": ("-m", "gpu_afem"), "cupy": (HERE / "stubbed_cupy.py",)}
 
 
 class Listing(NativeBackend):
-    """A backend that lists its specialisations, in the order of their first launch."""
+    """A backend that lists its specialisations, in the order of their first use."""
 
     def __init__(self):
         super().__init__()
         self.needed = []
 
-    def _load(self, key, kernel, constants):
-        if (name := kernel.specialisation(constants)) and name not in self.needed:
+    def note(self, name):
+        if name and name not in self.needed:
             self.needed.append(name)
+
+    def _load(self, key, kernel, constants):
+        self.note(kernel.specialisation(constants))
         return super()._load(key, kernel, constants)
 
 
 def needed_by(run):
-    backend, usual = Listing(), selection.BACKENDS["native"]
-    selection.BACKENDS["native"] = lambda: backend
-    selection._named.cache_clear()
-    try:
-        with tempfile.TemporaryDirectory() as out, contextlib.redirect_stdout(io.StringIO()):
-            app(_arguments(run, "native", out), standalone_mode=False)
-    finally:
-        selection.BACKENDS["native"] = usual
-        selection._named.cache_clear()
+    """The specialisations of its kernels and loops."""
+    backend = Listing()
+
+    def specialised(loop, types):
+        backend.note(names.name_of(loop, types))
+        return names.specialised(loop, types)
+
+    with (
+        mock.patch.dict(selection.BACKENDS, native=lambda: backend),
+        mock.patch.object(selection, "_named", selection._named.__wrapped__),
+        mock.patch.object(compiled, "specialised", specialised),
+        tempfile.TemporaryDirectory() as out,
+        contextlib.redirect_stdout(io.StringIO()),
+    ):
+        app(_arguments(run, "native", out), standalone_mode=False)
     return backend.needed
 
 
@@ -72,9 +84,12 @@ def record():
 
 
 def foreseen(needed, runs):
-    """Those of a run's specialisations that are forecast at least three kernels ahead."""
-    ahead = (forecast.likely_after(needed[: max(k - 2, 0)], runs) for k in range(len(needed)))
-    return [name for name, likely in zip(needed, ahead, strict=True) if name in likely]
+    """Those of a run's specialisations that are forecast at least three places ahead."""
+    found = []
+    for k, name in enumerate(needed):
+        kernels = [earlier for earlier in needed[: max(k - 2, 0)] if not names.is_a_loop(earlier)]
+        found += [name] * (name in forecast.likely_after(kernels, runs))
+    return found
 
 
 def _arguments(run, backend, out):

@@ -8,7 +8,6 @@ time, and changes no result.
 from __future__ import annotations
 
 import contextlib
-import functools
 import os
 import threading
 from collections.abc import Callable, Hashable, Mapping, Sequence
@@ -21,23 +20,23 @@ Job = Callable[[], object]
 
 class Prefetcher:
     """`build` puts a specialisation of a kernel into the cache, and `is_built` looks for it there.
-    `chores` are further jobs for a first run, which come before the kernels."""
+    `chores` lists further jobs by the name of a kernel whose runs have use for them."""
 
     def __init__(
         self,
         build: Callable[[Any, Mapping[str, int]], object],
         is_built: Callable[[Any, Mapping[str, int]], bool],
         helpers: int,
-        chores: Callable[[], Sequence[Job]] = list,
+        chores: Callable[[], Mapping[str, Sequence[Job]]] = dict,
     ) -> None:
-        self._build, self._is_built, self._chores = build, is_built, chores
+        self._build, self._is_built, self._list_chores = build, is_built, chores
         self.helpers = min(helpers, MOST_HELPERS)
         self._start_afresh()
 
     def _start_afresh(self) -> None:
         self._process, self._changed = os.getpid(), threading.Condition()
         self._needed: list[str] = []
-        self._waiting_chores: list[Job] | None = None  # until the first miss
+        self._chores: Mapping[str, Sequence[Job]] | None = None  # until the first miss
         self._waiting: dict[Hashable, Job] = {}
         self._running: set[Hashable] = set()
         self._taken: set[Hashable] = set()
@@ -52,17 +51,17 @@ class Prefetcher:
         with self._changed:
             self._needed.append(name)
             self._taken.add(name)
-            if self._waiting_chores is None:
+            if self._chores is None:
                 if self._is_built(kernel, constants):
                     return
-                self._waiting_chores = list(self._chores())
-            self._waiting = {
-                later: functools.partial(self._build, *likely)
-                for later, likely in kernel.forecast(self._needed).items()
-                if later not in self._taken
-            }
-            jobs = len(self._waiting) + len(self._waiting_chores)
-            for _ in range(min(self.helpers - self._threads, jobs)):
+                self._chores = self._list_chores()
+            likely, jobs = kernel.forecast(self._needed, self._build), dict[Hashable, Job]()
+            for other in (*self._needed, *likely):
+                family = other.split()[0]
+                jobs |= {(family, k): job for k, job in enumerate(self._chores.get(family, ()))}
+                jobs |= {other: likely[other]} if other in likely else {}
+            self._waiting = {key: job for key, job in jobs.items() if key not in self._taken}
+            for _ in range(min(self.helpers - self._threads, len(self._waiting))):
                 with contextlib.suppress(RuntimeError):  # the system grants no more threads
                     threading.Thread(target=self._help, name="gpu-afem-compile").start()
                     self._threads += 1
@@ -76,13 +75,13 @@ class Prefetcher:
         if self._process != os.getpid():
             self._start_afresh()
         with self._changed:
-            self._needed, self._waiting, self._waiting_chores = [], {}, None
+            self._needed, self._waiting, self._chores = [], {}, None
 
     def _help(self) -> None:
         while True:
             with self._changed:
                 # Python waits for this thread before it exits, so no compiler is left behind.
-                if not (self._waiting or self._waiting_chores) or not _is_main_thread_alive():
+                if not (self._waiting and threading.main_thread().is_alive()):
                     self._threads -= 1
                     return
             self._do_next()
@@ -90,13 +89,10 @@ class Prefetcher:
     def _do_next(self) -> bool:
         """Whether there was a job."""
         with self._changed:
-            if self._waiting_chores:
-                name: Hashable = (job := self._waiting_chores.pop(0))
-            elif self._waiting:
-                job = self._waiting.pop(name := next(iter(self._waiting)))
-                self._taken.add(name)
-            else:
+            if not self._waiting:
                 return False
+            job = self._waiting.pop(name := next(iter(self._waiting)))
+            self._taken.add(name)
             self._running.add(name)
         try:
             with contextlib.suppress(Exception):  # the run meets the error itself, if it matters
@@ -106,7 +102,3 @@ class Prefetcher:
                 self._running.discard(name)
                 self._changed.notify_all()
         return True
-
-
-def _is_main_thread_alive() -> bool:
-    return threading.main_thread().is_alive()

@@ -119,13 +119,14 @@ class CupyBackend:
         key = repr((kernel.source(constants), self.xp.__version__, self._properties["name"]))
         return Path(folder, "gpu-afem", hashlib.sha256(key.encode()).hexdigest()[:24])
 
-    def _chores(self) -> list[Job]:
+    def _chores(self) -> dict[str, list[Job]]:
         def on_the_device(operation: Job) -> None:
             with self._selected():
                 operation()
                 self.synchronize()  # before the operands return to another stream's pool
 
-        return [functools.partial(on_the_device, job) for job in usual_operations(self.xp)]
+        usual = usual_operations(self.xp).items()
+        return {name: [functools.partial(on_the_device, o) for o in own] for name, own in usual}
 
     def _load(self, key: tuple[Any, ...], kernel: Kernel, constants: dict[str, int]) -> _Loaded:
         self.prefetcher.need(kernel, constants)

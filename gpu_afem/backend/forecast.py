@@ -1,8 +1,8 @@
-"""Which kernels a run will need next, from those that it has needed so far.
+"""Which kernels and loops a run will need next, from the kernels that it has needed so far.
 
 `usual_runs.json` lists the specialisations of some typical runs, in the order of their first
-launch; `python benchmarks/cold_start.py --record` writes it. Each of those runs votes for its own
-later kernels, with a weight that falls with every difference from the present run.
+use; `python benchmarks/cold_start.py --record` writes it. Each of those runs votes for its own
+later ones, with a weight that falls with every difference from the present run.
 """
 
 from __future__ import annotations
@@ -12,6 +12,8 @@ import functools
 import json
 from collections.abc import Iterable, Sequence
 from pathlib import Path
+
+from gpu_afem.backend.loops.names import is_a_loop
 
 USUAL_RUNS = Path(__file__).with_name("usual_runs.json")
 _DOUBT = 0.7  # the factor on a run's weight for each difference
@@ -31,7 +33,8 @@ def likely_after(needed: Sequence[str], runs: Iterable[Sequence[str]]) -> list[s
     for run in runs:
         if (latest := next((name for name in reversed(needed) if name in run), None)) is not None:
             past = run.index(latest) + 1
-            differences = len(seen.difference(run)) + len(set(run[:past]) - seen)
+            skipped = [name for name in run[:past] if not (name in seen or is_a_loop(name))]
+            differences = len(seen.difference(run)) + len(skipped)
             ballots.append((differences, [name for name in run[past:] if name not in seen]))
     fewest = min((differences for differences, _ in ballots), default=0)
     total = sum(_DOUBT ** (differences - fewest) for differences, _ in ballots)

@@ -24,7 +24,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cpu_fallback.prefetch import Job
 from gpu_afem.backend.forecast import likely_after, usual_runs
+from gpu_afem.backend.loops.names import compile_named, is_a_loop
 from gpu_afem.deadline import check_deadline
 
 _PACKAGE = Path(__file__).parents[1]
@@ -80,14 +82,17 @@ class Kernel:
         return " ".join([self.name, *(f"{k}={int(v)}" for k, v in sorted(constants.items()))])
 
     @staticmethod
-    def forecast(needed: Sequence[str]) -> dict[str, tuple[Kernel, dict[str, int]]]:
-        """The kernel and constants of each specialisation that is likely to follow these."""
-        kernels, found = {kernel.name: kernel for kernel in KERNELS}, {}
+    def forecast(needed: Sequence[str], build: Callable[..., object]) -> dict[str, Job]:
+        """A job for each specialisation that is likely to follow these: `build(kernel, constants)`,
+        or the compilation of one of the host's loops."""
+        kernels, jobs = {kernel.name: kernel for kernel in KERNELS}, dict[str, Job]()
         for likely in likely_after(needed, usual_runs().values()):
-            if (name := likely.split()[0]) in kernels:
+            if is_a_loop(likely):
+                jobs[likely] = partial(compile_named, likely)
+            elif (name := likely.split()[0]) in kernels:
                 constants = {k: int(v) for k, v in re.findall(r"(\w+)=(\S+)", likely)}
-                found[likely] = kernels[name], constants
-        return found
+                jobs[likely] = partial(build, kernels[name], constants)
+        return jobs
 
     def on_arrays(self, count: int, arguments: Sequence[Any], constants: Mapping[str, int]) -> None:
         """Run the array form, which has no teams."""

@@ -22,14 +22,13 @@ def compiled(loop: Callable[..., Any]) -> Callable[..., Any]:
     tuple of that length, which makes it a compile-time constant. And indices are cast to
     unsigned where it matters, which spares the test for negative ones.
     """
-    version_for = functools.cache(functools.partial(specialised, loop))
 
     @functools.wraps(loop)
     @host_work
     def call(*arguments: Any) -> Any:
         check_deadline()
         passed: list[Any] = []
-        return version_for(types_of(arguments, passed))(passed)
+        return specialised(loop, types_of(arguments, passed))(passed)
 
     return call
 

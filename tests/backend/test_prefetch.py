@@ -1,23 +1,33 @@
 """A first run compiles side by side, and a later one does not notice."""
 
 import collections
+import functools
+import importlib
+import inspect
+import itertools
 import json
 import os
 import threading
 
 import cold_start
+import numpy as np
 import pytest
 from support import ROOT, python
 
 from cpu_fallback.prefetch import Prefetcher
 from gpu_afem.backend import forecast
+from gpu_afem.backend.kernel import KERNELS
+from gpu_afem.backend.loops import names
+from gpu_afem.backend.loops.function import specialised, types_of
+from gpu_afem.backend.usual_operations import usual_operations
+from gpu_afem.mesh.simplex import descent
 
 PATIENCE = 60  # seconds, after which a test that would hang fails
 RUN = """
 import collections, json, logging, threading, gpu_afem as afem
 class Counter(logging.Handler):
     def emit(self, record):
-        if record.getMessage().startswith("compiling kernel"):
+        if record.getMessage().startswith("compiling"):
             counts[record.threadName] += 1
 counts, log = collections.Counter(), logging.getLogger("gpu_afem.compile")
 log.setLevel(logging.INFO), log.addHandler(Counter())
@@ -32,8 +42,8 @@ class Letter(str):
     def specialisation(self, constants):
         return str(self)
 
-    def forecast(self, needed):
-        return {name: (Letter(name), {}) for name in "abcde" if name > self}
+    def forecast(self, needed, build):
+        return {name: functools.partial(build, Letter(name), {}) for name in "abcde" if name > self}
 
 
 def _join_helpers():
@@ -78,9 +88,18 @@ def test_a_failed_guess_stops_nothing():
         tried.append(kernel)
         raise OSError
 
-    Prefetcher(build, lambda *_: False, 1, lambda: [lambda: 1 / 0]).need(Letter("a"), {})
+    Prefetcher(build, lambda *_: False, 1).need(Letter("a"), {})
     _join_helpers()
     assert tried == list("bcde")
+
+
+def test_only_the_chores_of_needed_or_likely_kernels_are_done():
+    done = []
+    chores = {name: [functools.partial(done.append, name.upper())] for name in "abd"}
+    prefetcher = Prefetcher(lambda k, _: done.append(k), lambda *_: False, 1, lambda: chores)
+    prefetcher.need(Letter("b"), {})
+    _join_helpers()
+    assert done == list("BcDde")
 
 
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
@@ -112,6 +131,26 @@ def test_the_most_similar_runs_decide_the_forecast():
     assert forecast.likely_after("ab", runs) == list("cdxe")  # all agree on c and d
     assert forecast.likely_after("pqrstuvb", runs) == ["w"]
     assert forecast.likely_after("mn", runs) == []
+
+
+def test_every_recorded_name_and_chore_belongs_to_a_kernel_or_loop():
+    """If not, run `python benchmarks/cold_start.py --record`."""
+    recorded = {name.split()[0] for run in forecast.usual_runs().values() for name in run}
+    for path in filter(names.is_a_loop, recorded):
+        module, _, loop = path.rpartition(".")
+        assert hasattr(importlib.import_module(module), loop), path
+    kernels = set(itertools.filterfalse(names.is_a_loop, recorded))
+    assert set(usual_operations(np)) <= kernels <= {kernel.name for kernel in KERNELS}
+
+
+def test_a_loop_that_is_compiled_by_its_name_is_ready_for_its_call():
+    arguments = np.zeros(3, np.int16), np.zeros(3, bool)[::2]
+    name = names.name_of(inspect.unwrap(descent._flag), types_of(arguments, []))
+    before = specialised.cache_info().misses
+    names.compile_named(name)
+    assert specialised.cache_info().misses == before + 1
+    descent._flag(*arguments)
+    assert specialised.cache_info().misses == before + 1
 
 
 @pytest.mark.parametrize("run", ["iron-bar", "lshape-2"])
@@ -147,7 +186,7 @@ def note(source, *_, **__):
     return cupy.cuda.function.Module()
 cupy.cuda.compiler._compile_module_with_cache = note
 stub.run_command(sys.argv[1:], stub.PairedBackend())
-needed, operations = len(sources), usual_operations(cupy)
+needed, operations = len(sources), sum(usual_operations(cupy).values(), [])
 for operation in operations:
     operation()
 print(needed, len(operations), len(sources) - needed, flush=True)

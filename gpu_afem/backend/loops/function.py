@@ -57,6 +57,7 @@ def types_of(arguments: tuple[Any, ...], passed: list[Any]) -> tuple[Any, ...]:
     return tuple(found)
 
 
+@functools.cache
 def specialised(loop: Callable[..., Any], types: tuple[Any, ...]) -> Callable[..., Any]:
     """A function of the arguments that `types_of` has listed."""
     from gpu_afem.backend.loops.machine import address_of  # `--help` need not wait for LLVM

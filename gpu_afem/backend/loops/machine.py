@@ -6,6 +6,7 @@ import contextlib
 import functools
 import hashlib
 import logging
+import os
 import threading
 from typing import Any
 
@@ -17,6 +18,10 @@ from cpu_fallback import cache
 _log = logging.getLogger("gpu_afem.compile")
 _engines: dict[str, Any] = {}  # they own the code
 _lock = threading.Lock()  # the threads that share a loop all ask for it at once
+if hasattr(os, "register_at_fork"):  # a child would wait for ever for a helper within LLVM
+    os.register_at_fork(
+        before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release
+    )
 
 
 def address_of(text: str, name: str, label: str) -> int:
