@@ -1,7 +1,7 @@
 """The first run: python benchmarks/cold_start.py [--backend NAME] [CASE …]
 
 It times whole commands with empty caches, and counts their compilations. `cupy` is the real CuPy
-and NVRTC above a stubbed runtime, so no GPU is timed. `--record` instead writes the kernels of the
+and NVRTC above a stubbed runtime, so no GPU is timed. `--record` instead writes the kernels and loops of the
 usual runs, from which `gpu_afem/backend/forecast.py` guesses. Do that when kernels have changed.
 """
 
@@ -10,6 +10,7 @@ import contextlib
 import io
 import json
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -111,7 +112,8 @@ def _row(run, backend):
             return time.perf_counter() - start
 
         if backend == "cupy":  # the stub gets its values from the host's kernels
-            seconds("native")
+            seconds("cupy")
+            shutil.rmtree(cupys)
             for loop in ours.glob("*.o"):
                 loop.unlink()
         cold = seconds(backend)

@@ -23,6 +23,9 @@ def usual_operations(xp: Any) -> dict[str, list[Callable[[], object]]]:
     calls: dict[str, list[tuple[Any, ...]]] = {
         "add_facet_terms": [
             (mul, column, row), (mul, real, real), (mul, int32, 2), (add, int32[:, None], pairs),
+            (xp.sqrt, real), (table.take, int32, 0), (mul, table, column), (truediv, table, column),
+            (sub, real, real), (add, 2.0, real), (truediv, 2.0, real), (real.take, int64),
+            (setitem, xp.zeros(4), int32, real), (add, real, 2.0), (neg, real), (sub, real, 2.0),
         ],
         "partial_sums": [(truediv, real, 2.0), (add, real, real), (mul, 2.0, real)],
         "assemble_rows": [
@@ -36,15 +39,11 @@ def usual_operations(xp: Any) -> dict[str, list[Callable[[], object]]]:
             (floordiv, int64, 2), (xp.empty(4, np.int32).fill, 1), (pairs[:, 0].copy,),
             (truediv, 1, pairs[:, 0]), (mul, real, 2.0),
         ],
-        "cell_energies": [
-            (xp.sqrt, real), (table.take, int32, 0), (mul, table, column), (truediv, table, column),
-            (sub, real, real), (add, 2.0, real), (truediv, 2.0, real), (real.take, int64),
-            (setitem, xp.zeros(4), int32, real), (add, real, 2.0), (neg, real), (sub, real, 2.0),
-        ],
         "plan_flux_patches": [
             (truediv, real, real), (sub, table, column), (xp.square, real), (gt, real, real),
             (xp.searchsorted, int64, int64), (mul, column, table), (invert, flags),
-            (mul, real, flags), (abs, real),
+            (mul, real, flags), (abs, real), (table.T.copy,), (sub, 2.0, real),
+            (mul, table, flags[:, None]),
         ],
         "descend_levels": [(gt, int32, int32)],
     }  # fmt: skip

@@ -2,6 +2,6 @@
 
 `translation.py` walks the syntax tree, `arithmetic.py` and `arrays.py` say what each operation
 means, `listing.py` collects LLVM's text, and `machine.py` compiles that. Numba gives the same
-results, and the tests compare the two. But it takes ten times as long to compile these loops, and
-most of a second to load them from its cache.
+results, and the tests compare the two. But it takes about eight times as long to compile these
+loops, and longer to start.
 """
