@@ -96,7 +96,7 @@ def descend(
     2000).
     """
     backend, xp, size = system.backend, system.backend.xp, len(u)
-    r, p, z, scalars = system.residual(u, load), xp.zeros(size), xp.empty(size), xp.zeros(3)
+    r, p, z, scalars = system.residual(u, load), xp.empty(size), xp.empty(size), xp.zeros(3)
     rho, curvature, last_rho = scalars[0:1], scalars[1:2], scalars[2:3]
     bound = bound or GaussRadau(USUAL_LEAST)
     is_flexible = system.local is not system and not system.conditioning.multigrid_contracts_well
