@@ -1,8 +1,9 @@
 """The first run: python benchmarks/cold_start.py [--backend NAME] [CASE …]
 
 It times whole commands with empty caches, and counts their compilations. `cupy` is the real CuPy
-and NVRTC above a stubbed runtime, so no GPU is timed. `--record` instead writes the kernels and loops of the
-usual runs, from which `gpu_afem/backend/forecast.py` guesses. Do that when kernels have changed.
+and NVRTC above a stubbed runtime, so no GPU is timed. `--record` instead writes the kernels and
+loops of the usual runs, from which `gpu_afem/backend/forecast.py` guesses. Do that when kernels
+have changed.
 """
 
 import argparse
