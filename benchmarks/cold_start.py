@@ -1,9 +1,8 @@
 """The first run: python benchmarks/cold_start.py [--backend NAME] [CASE …]
 
 It times whole commands with empty caches, and counts their compilations. `cupy` is the real CuPy
-and NVRTC above a stubbed runtime, so no GPU is timed. `--record` instead writes the kernels and
-loops of the usual runs, from which `gpu_afem/backend/forecast.py` guesses. Do that when kernels
-have changed.
+and NVRTC above a stubbed runtime, so no GPU is timed. `--record` instead writes the kernels of
+the usual runs, from which `gpu_afem/backend/forecast.py` guesses. Do that when they have changed.
 """
 
 import argparse
@@ -23,9 +22,7 @@ from tables import HERE, has, table
 
 from cpu_fallback import NativeBackend
 from gpu_afem.backend import forecast, selection
-from gpu_afem.backend.loops import names
 from gpu_afem.cli import app
-from gpu_afem.mesh import compiled
 
 EXAMPLES = {path.parent.name: [path] for path in sorted(HERE.parent.glob("examples/*/case.toml"))}
 _DEGREES = {
@@ -52,27 +49,17 @@ class Listing(NativeBackend):
         super().__init__()
         self.needed = []
 
-    def note(self, name):
-        if name and name not in self.needed:
-            self.needed.append(name)
-
     def _load(self, key, kernel, constants):
-        self.note(kernel.specialisation(constants))
+        if (name := kernel.specialisation(constants)) and name not in self.needed:
+            self.needed.append(name)
         return super()._load(key, kernel, constants)
 
 
 def needed_by(run):
-    """The specialisations of its kernels and loops."""
     backend = Listing()
-
-    def specialised(loop, types):
-        backend.note(names.name_of(loop, types))
-        return names.specialised(loop, types)
-
     with (
         mock.patch.dict(selection.BACKENDS, native=lambda: backend),
         mock.patch.object(selection, "_named", selection._named.__wrapped__),
-        mock.patch.object(compiled, "specialised", specialised),
         tempfile.TemporaryDirectory() as out,
         contextlib.redirect_stdout(io.StringIO()),
     ):
@@ -87,11 +74,8 @@ def record():
 
 def foreseen(needed, runs):
     """Those of a run's specialisations that are forecast at least three places ahead."""
-    found = []
-    for k, name in enumerate(needed):
-        kernels = [earlier for earlier in needed[: max(k - 2, 0)] if not names.is_a_loop(earlier)]
-        found += [name] * (name in forecast.likely_after(kernels, runs))
-    return found
+    ahead = (forecast.likely_after(needed[: max(k - 2, 0)], runs) for k in range(len(needed)))
+    return [name for name, likely in zip(needed, ahead, strict=True) if name in likely]
 
 
 def _arguments(run, backend, out):
@@ -102,8 +86,9 @@ def _arguments(run, backend, out):
 
 def _row(run, backend):
     with tempfile.TemporaryDirectory() as folder:
-        ours, cupys, out = (Path(folder, name) for name in ("ours", "cupy", "out"))
-        caches = {"GPU_AFEM_CACHE": ours, "CUPY_CACHE_DIR": cupys, "CUDA_CACHE_DISABLE": "1"}
+        ours, cupys, loops, out = (Path(folder, name) for name in ("ours", "cupy", "numba", "out"))
+        caches = {"GPU_AFEM_CACHE": ours, "CUPY_CACHE_DIR": cupys, "NUMBA_CACHE_DIR": loops}
+        caches["CUDA_CACHE_DISABLE"] = "1"
 
         def seconds(on):
             start, command = time.perf_counter(), [*_COMMANDS[on], *_arguments(run, on, out)]
@@ -115,11 +100,10 @@ def _row(run, backend):
         if backend == "cupy":  # the stub gets its values from the host's kernels
             seconds("cupy")
             shutil.rmtree(cupys)
-            for loop in ours.glob("*.o"):
-                loop.unlink()
+            shutil.rmtree(loops)
         cold = seconds(backend)
         kernels = cupys.glob("*.cubin") if backend == "cupy" else ours.glob("*.so")
-        counts = len(list(kernels)), len(list(ours.glob("*.o")))
+        counts = len(list(kernels)), len(list(loops.rglob("*.nbc")))
         warm = seconds(backend)
     others = dict(forecast.usual_runs())
     needed = others.pop(run)

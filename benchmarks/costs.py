@@ -206,7 +206,7 @@ def start_up(options):
     for arguments in (small, f"{small} --degree 2", sink, "--help"):
         with tempfile.TemporaryDirectory() as empty:
             shutil.copytree(HERE.parent / "examples/heat-sink", Path(empty, "heat-sink"))
-            caches = ("GPU_AFEM_CACHE", "CUPY_CACHE_DIR")
+            caches = ("GPU_AFEM_CACHE", "NUMBA_CACHE_DIR", "CUPY_CACHE_DIR")
             environment = os.environ | dict.fromkeys(caches, empty)
             cold, *warm = (seconds(arguments, environment) for _ in range(1 + options.repeat))
         rows.append([f"`gpu-afem {arguments}`", f"{cold:.1f}", f"{median(warm):.2f}"])

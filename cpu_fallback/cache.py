@@ -4,14 +4,11 @@ from __future__ import annotations
 
 import atexit
 import functools
-import hashlib
 import os
 import platform
 import shutil
 import tempfile
 from pathlib import Path
-
-_SEAL = hashlib.sha256().digest_size
 
 
 def cache_directory() -> Path:
@@ -19,25 +16,6 @@ def cache_directory() -> Path:
     if chosen := os.environ.get("GPU_AFEM_CACHE"):
         return Path(chosen).absolute()
     return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "gpu-afem")
-
-
-def read_sealed(path: Path) -> bytes | None:
-    """An entry's content, if it ends in its own checksum. Damaged code would kill the process."""
-    try:
-        sealed = path.read_bytes()
-    except OSError:
-        return None
-    content = sealed[:-_SEAL]
-    return content if hashlib.sha256(content).digest() == sealed[-_SEAL:] else None
-
-
-def write_sealed(path: Path, content: bytes) -> None:
-    """Renaming is atomic, so concurrent processes see a whole entry or none."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(dir=path.parent) as folder:
-        draft = Path(folder, path.name)
-        draft.write_bytes(content + hashlib.sha256(content).digest())
-        draft.replace(path)
 
 
 @functools.cache

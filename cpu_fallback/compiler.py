@@ -18,6 +18,7 @@ from cpu_fallback import cache
 
 _log = logging.getLogger("gpu_afem.compile")
 _COMMON_FLAGS = ("-std=c++17", "-shared", "-fPIC", "-fno-math-errno", "-fno-exceptions")
+_SEAL = hashlib.sha256().digest_size
 GET_A_COMPILER = "install one (apt install g++, or xcode-select --install) or set CXX"
 
 
@@ -60,10 +61,15 @@ class Compiler:
         return f"{label}-{hashlib.sha256(key.encode()).hexdigest()[:24]}.so"
 
     def _load_from(self, path: Path, source: str, flags: Sequence[str], label: str) -> ctypes.CDLL:
-        if cache.read_sealed(path) is None:
+        if not _is_sealed(path):
             _log.info("compiling kernel %s", label)
             path.parent.mkdir(parents=True, exist_ok=True)
-            cache.write_sealed(path, self._compile(source, flags))
+            binary = self._compile(source, flags)
+            # Renaming is atomic, so concurrent processes see a whole library or none.
+            with tempfile.TemporaryDirectory(dir=path.parent) as folder:
+                draft = Path(folder, path.name)
+                draft.write_bytes(binary + hashlib.sha256(binary).digest())
+                draft.replace(path)
         return ctypes.CDLL(str(path))
 
     def _compile(self, source: str, flags: Sequence[str]) -> bytes:
@@ -79,3 +85,12 @@ class Compiler:
             if done.returncode != 0:
                 raise CompileError(done.stderr.strip() or f"exit status {done.returncode}")
             return library.read_bytes()
+
+
+def _is_sealed(path: Path) -> bool:
+    """Whether the file ends in its own checksum. Loading a truncated library kills the process."""
+    try:
+        content = path.read_bytes()
+    except OSError:
+        return False
+    return hashlib.sha256(content[:-_SEAL]).digest() == content[-_SEAL:]

@@ -1,4 +1,4 @@
-"""Which kernels and loops a run will need next, from the kernels that it has needed so far.
+"""Which kernels a run will need next, from the kernels that it has needed so far.
 
 `usual_runs.json` lists the specialisations of some typical runs, in the order of their first
 use; `python benchmarks/cold_start.py --record` writes it. Each of those runs votes for its own
@@ -12,8 +12,6 @@ import functools
 import json
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-
-from gpu_afem.backend.loops.names import is_a_loop
 
 USUAL_RUNS = Path(__file__).with_name("usual_runs.json")
 _DOUBT = 0.7  # the factor on a run's weight for each difference
@@ -33,7 +31,7 @@ def likely_after(needed: Sequence[str], runs: Iterable[Sequence[str]]) -> list[s
     for run in runs:
         if (latest := next((name for name in reversed(needed) if name in run), None)) is not None:
             past = run.index(latest) + 1
-            skipped = [name for name in run[:past] if not (name in seen or is_a_loop(name))]
+            skipped = [name for name in run[:past] if name not in seen]
             differences = len(seen.difference(run)) + len(skipped)
             ballots.append((differences, [name for name in run[past:] if name not in seen]))
     fewest = min((differences for differences, _ in ballots), default=0)

@@ -26,7 +26,6 @@ import numpy as np
 
 from cpu_fallback.prefetch import Job
 from gpu_afem.backend.forecast import likely_after, usual_runs
-from gpu_afem.backend.loops.names import compile_named, is_a_loop
 from gpu_afem.deadline import check_deadline
 
 _PACKAGE = Path(__file__).parents[1]
@@ -83,13 +82,10 @@ class Kernel:
 
     @staticmethod
     def forecast(needed: Sequence[str], build: Callable[..., object]) -> dict[str, Job]:
-        """A job for each specialisation that is likely to follow these: `build(kernel, constants)`,
-        or the compilation of one of the host's loops."""
+        """A job for each specialisation likely to follow these: `build(kernel, constants)`."""
         kernels, jobs = {kernel.name: kernel for kernel in KERNELS}, dict[str, Job]()
         for likely in likely_after(needed, usual_runs().values()):
-            if is_a_loop(likely):
-                jobs[likely] = partial(compile_named, likely)
-            elif (name := likely.split()[0]) in kernels:
+            if (name := likely.split()[0]) in kernels:
                 constants = {k: int(v) for k, v in re.findall(r"(\w+)=(\S+)", likely)}
                 jobs[likely] = partial(build, kernels[name], constants)
         return jobs

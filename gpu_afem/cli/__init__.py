@@ -41,7 +41,7 @@ def _root(version: Annotated[bool, typer.Option("--version", help="Show it.")] =
 
 
 def main() -> None:
-    # SciPy and Matplotlib make many objects and no garbage; collecting them would slow a short run.
+    # Numba and SciPy make many objects and no garbage; collecting them would slow a short run.
     gc.set_threshold(200_000)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # messages have Greek letters; terminals may not
@@ -54,7 +54,7 @@ def main() -> None:
 
 
 def command() -> None:
-    """`main` as a whole process. Python would end by freeing the objects of SciPy and
+    """`main` as a whole process. Python would end by freeing the objects of Numba, SciPy and
     Matplotlib one by one, which takes as long as a small solve. Only MPI needs that ending."""
     status = None
 

@@ -143,7 +143,7 @@ def write_summary(result: Result, path: Path) -> None:
 
 
 def summary_text(result: Result, **more: Any) -> str:
-    packages = ("numpy", "scipy", "llvmlite", "fenics-basix")
+    packages = ("numpy", "scipy", "numba", "fenics-basix")
     summary = {
         "format": 1,
         **{

@@ -1,5 +1,6 @@
 """The emulated GPU refuses what a real one would refuse, or get wrong in silence."""
 
+import numba
 import numpy as np
 import pytest
 import scipy.linalg
@@ -7,7 +8,6 @@ from matplotlib.figure import Figure
 from support import emulated, launch, planted
 
 from cpu_fallback.device import DeviceFault
-from gpu_afem.mesh.compiled import compiled
 
 pytestmark = pytest.mark.usefixtures("compiler")
 
@@ -41,13 +41,9 @@ def test_host_and_device_arrays_do_not_mix(xp, misuse):
         misuse(xp, xp.ones(3))
 
 
-def test_a_compiled_loop_refuses_a_device_array(xp):
-    @compiled
-    def first(a):
-        return a[0]
-
-    with pytest.raises(TypeError, match="not a number, tuple or host array"):
-        first(xp.ones(3))
+def test_numba_refuses_a_device_array(xp):
+    with pytest.raises(numba.TypingError):
+        numba.njit(lambda a: a[0])(xp.ones(3))
 
 
 def test_what_cupy_leaves_undefined_fails(xp):

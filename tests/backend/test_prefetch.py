@@ -2,9 +2,6 @@
 
 import collections
 import functools
-import importlib
-import inspect
-import itertools
 import json
 import os
 import threading
@@ -17,17 +14,14 @@ from support import ROOT, python
 from cpu_fallback.prefetch import Prefetcher
 from gpu_afem.backend import forecast
 from gpu_afem.backend.kernel import KERNELS
-from gpu_afem.backend.loops import names
-from gpu_afem.backend.loops.function import specialised, types_of
 from gpu_afem.backend.usual_operations import usual_operations
-from gpu_afem.mesh.simplex import descent
 
 PATIENCE = 60  # seconds, after which a test that would hang fails
 RUN = """
 import collections, json, logging, threading, gpu_afem as afem
 class Counter(logging.Handler):
     def emit(self, record):
-        if record.getMessage().startswith("compiling"):
+        if record.getMessage().startswith("compiling kernel"):
             counts[record.threadName] += 1
 counts, log = collections.Counter(), logging.getLogger("gpu_afem.compile")
 log.setLevel(logging.INFO), log.addHandler(Counter())
@@ -133,24 +127,10 @@ def test_the_most_similar_runs_decide_the_forecast():
     assert forecast.likely_after("mn", runs) == []
 
 
-def test_every_recorded_name_and_chore_belongs_to_a_kernel_or_loop():
+def test_every_recorded_name_and_chore_belongs_to_a_kernel():
     """If not, run `python benchmarks/cold_start.py --record`."""
     recorded = {name.split()[0] for run in forecast.usual_runs().values() for name in run}
-    for path in filter(names.is_a_loop, recorded):
-        module, _, loop = path.rpartition(".")
-        assert hasattr(importlib.import_module(module), loop), path
-    kernels = set(itertools.filterfalse(names.is_a_loop, recorded))
-    assert set(usual_operations(np)) <= kernels <= {kernel.name for kernel in KERNELS}
-
-
-def test_a_loop_that_is_compiled_by_its_name_is_ready_for_its_call():
-    arguments = np.zeros(3, np.int16), np.zeros(3, bool)[::2]
-    name = names.name_of(inspect.unwrap(descent._flag), types_of(arguments, []))
-    before = specialised.cache_info().misses
-    names.compile_named(name)
-    assert specialised.cache_info().misses == before + 1
-    descent._flag(*arguments)
-    assert specialised.cache_info().misses == before + 1
+    assert set(usual_operations(np)) <= recorded <= {kernel.name for kernel in KERNELS}
 
 
 @pytest.mark.parametrize("run", ["iron-bar", "lshape-2"])

@@ -201,7 +201,7 @@ def test_help_loads_nothing_heavy():
     assert "doctor" in done.stdout
     loaded = {line.split("|")[-1].strip().split(".")[0] for line in done.stderr.splitlines()}
     assert "typer" in loaded
-    assert not loaded & {"llvmlite", "scipy", "matplotlib", "cupy", "basix", "meshio", "pyamg"}
+    assert not loaded & {"numba", "scipy", "matplotlib", "cupy", "basix", "meshio", "pyamg"}
 
 
 def test_doctor_explains_each_missing_backend():

@@ -105,8 +105,7 @@ def _drain(
                 if neighbour >= 0 and downstream[neighbour // width] == -2:
                     downstream[neighbour // width], order[tail] = cell, neighbour // width
                     tail += 1
-    for k in range(count - 1, -1, -1):
-        cell = order[k]
+    for cell in order[::-1]:
         carried[cell] += abs(flows[cell])
         if downstream[cell] < 0:
             left[cell] = flows[cell]

@@ -81,9 +81,8 @@ def _balance(
     """A cell that is split takes along the coarser ones at its edges and faces. `is_near` gets the
     cells that hang on one that is split."""
     heads, width = np.full(entities + 1, -2, np.int32), own.shape[1]  # -2 unless a cell hangs on it
-    for row in coarser:
-        for entity in row:
-            heads[u32(entity + 1)] = -1
+    for entity in coarser.ravel():
+        heads[u32(entity + 1)] = -1
     links, stack, size = np.empty(own.size, np.int32), np.empty(len(own) + 1, np.int32), 0
     for cell in range(len(own)):
         stack[size] = cell

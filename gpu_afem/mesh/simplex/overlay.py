@@ -56,31 +56,27 @@ def _depths(grid: Grid) -> np.ndarray:
 def _grow_trees(depths: np.ndarray, root_starts: np.ndarray, children: np.ndarray) -> None:
     """Give each bisected cell a state. The state of root r is kept in `children[-1 - r, 0]`."""
     states = 1
-    pending = np.empty((len(depths), 3), np.int32)  # a stack of the parent's state, side and depth
     for root in range(len(root_starts) - 1):
-        pending[0, 0], pending[0, 1], pending[0, 2], top = len(children) - 1 - root, 0, 0, 1
+        pending = [(len(children) - 1 - root, 0, 0)]  # parent's state, side, depth
         for leaf in range(root_starts[root], root_starts[root + 1]):
-            top -= 1
-            parent, side, depth = pending[top]
+            parent, side, depth = pending.pop()
             while depth < depths[leaf]:
                 children[parent, side] = states
                 parent, side, depth = states, 0, depth + 1
-                pending[top, 0], pending[top, 1], pending[top, 2] = parent, 1, depth
-                top, states = top + 1, states + 1
+                pending.append((parent, 1, depth))
+                states += 1
 
 
 @compiled
 def _follow_trees(
     depths: np.ndarray, root_starts: np.ndarray, children: np.ndarray, states: np.ndarray
 ) -> None:
-    pending = np.empty((len(depths), 2), np.int32)  # a stack of state and depth
     for root in range(len(root_starts) - 1):
-        pending[0, 0], pending[0, 1], top = children[-1 - root, 0], 0, 1
+        pending = [(children[-1 - root, 0], 0)]
         for leaf in range(root_starts[root], root_starts[root + 1]):
-            top -= 1
-            state, depth = pending[top]
+            state, depth = pending.pop()
             while depth < depths[leaf]:
                 depth += 1
-                pending[top, 0], pending[top, 1], top = children[state, 1], depth, top + 1
+                pending.append((children[state, 1], depth))
                 state = children[state, 0]
             states[leaf] = state

@@ -129,17 +129,10 @@ def _cut_row(spans: np.ndarray, cells: int, leaf: int, cuts: np.ndarray) -> int:
     A cut minimises the separator's nodes over the product of those in the two halves.
     """
     beginning, ending = np.empty(cells, np.int32), np.empty(cells, np.int32)
-    moved, ends, count = np.empty(spans.shape, np.int32), np.empty(3, np.uint32), 0
-    parts, waiting = np.empty((len(cuts), 5), np.int32), 1
-
-    def put(k: int, first: int, last: int, low: int, high: int, parent: int) -> None:
-        parts[k, 0], parts[k, 1], parts[k, 2], parts[k, 3] = first, last, low, high
-        parts[k, 4] = parent
-
-    put(0, 0, len(spans), 0, cells, -1)
-    while waiting:
-        waiting -= 1
-        first, last, low, high, parent = parts[waiting]
+    moved, ends, count = np.empty_like(spans), np.empty(3, np.uint32), 0
+    parts = [(0, len(spans), 0, cells, -1)]
+    while len(parts):
+        first, last, low, high, parent = parts.pop()
         size, least, at, lefts, rights = last - first, np.inf, 0, 0, 0
         if size > leaf:
             beginning[low:high], ending[low:high] = 0, 0
@@ -163,9 +156,8 @@ def _cut_row(spans: np.ndarray, cells: int, leaf: int, cuts: np.ndarray) -> int:
             for k in range(first, last):
                 for column in range(3):
                     spans[u32(k), column] = moved[u32(k), column]
-            put(waiting, first, first + lefts, low, at, count)
-            put(waiting + 1, first + lefts, first + lefts + rights, at, high, count)
-            waiting += 2
+            parts.append((first, first + lefts, low, at, count))
+            parts.append((first + lefts, first + lefts + rights, at, high, count))
         count += 1
     return count
 
@@ -178,11 +170,9 @@ def _dissect(starts: np.ndarray, columns: np.ndarray, order: np.ndarray, cuts: n
     """
     size, count = len(order), 0
     levels, queue = np.full(size, -2, np.int32), np.empty(size, np.int32)
-    parts, waiting = np.empty((len(cuts), 3), np.int32), 1
-    parts[0, 0], parts[0, 1], parts[0, 2] = 0, size, -1
-    while waiting:
-        waiting -= 1
-        first, last, parent = parts[waiting]
+    parts = [(0, size, -1)]
+    while len(parts):
+        first, last, parent = parts.pop()
         length = last - first
         if length <= _LEAF:
             cuts[count, 0], cuts[count, 1], cuts[count, 2] = first, last, parent
@@ -215,11 +205,10 @@ def _dissect(starts: np.ndarray, columns: np.ndarray, order: np.ndarray, cuts: n
         for side in (-1, 1, 0):
             begin = at
             for node in queue[:length]:
-                if min(max(levels[node] - middle, -1), 1) == side:
+                if np.sign(levels[node] - middle) == side:
                     order[at], at = node, at + 1
             if side and at > begin:
-                parts[waiting, 0], parts[waiting, 1], parts[waiting, 2] = begin, at, count
-                waiting += 1
+                parts.append((begin, at, count))
         for node in queue[:length]:
             levels[node] = -2
         cuts[count, 0], cuts[count, 1], cuts[count, 2] = begin, last, parent

@@ -21,7 +21,6 @@ from gpu_afem.solvers.cholesky.fronts import Fronts
 _SHIFT = 2.0**-50  # of the diagonal. It grows tenfold until no pivot is lost in rounding
 _SERIAL_UP_TO = 2e7  # operations
 _TASK = 2e10  # operations; Ctrl-C waits for the tasks that are under way
-_LETTERS = np.frombuffer(b"LNRT", np.uint8)  # Fortran's options
 
 u64 = np.uint64
 
@@ -31,7 +30,7 @@ def factorise(fronts: Fronts, matrices: Sequence[np.ndarray]) -> np.ndarray:
     factor, updates = np.empty(fronts.factor_size), {-1: np.empty(0)}
     borders = np.diff(fronts.starts) - fronts.pivots
     sizes, depths = borders * (borders + 1), fronts.depths
-    constant = len(fronts.entries), *fronts[1:], *map(read_only, matrices), _LETTERS, *_routines()
+    constant = (*fronts[1:], *map(read_only, matrices), *_routines())
 
     def eliminate(first: int, root: int) -> None:
         """Of the updates within a subtree, at most two of each depth are needed at a time."""
@@ -58,15 +57,16 @@ def factorise(fronts: Fronts, matrices: Sequence[np.ndarray]) -> np.ndarray:
 
 @functools.cache
 def _routines() -> list[Any]:
-    """SciPy's own Fortran routines, from the capsules that it offers to Cython."""
-    from scipy.linalg import cython_blas, cython_lapack
+    """SciPy's own Fortran routines. A compiled loop stays cached if it gets them as arguments."""
+    from numba.extending import get_cython_function_address as address
 
-    api, capsule, text = ctypes.pythonapi, ctypes.py_object, ctypes.c_char_p
-    name_of = ctypes.PYFUNCTYPE(text, capsule)(("PyCapsule_GetName", api))
-    address_of = ctypes.PYFUNCTYPE(ctypes.c_void_p, capsule, text)(("PyCapsule_GetPointer", api))
-    offered = cython_lapack.__pyx_capi__ | cython_blas.__pyx_capi__
-    wanted = [offered[name] for name in ("dpotrf", "dtrtri", "dtrmm", "dsyrk")]
-    return [ctypes.CFUNCTYPE(None)(address_of(own, name_of(own))) for own in wanted]
+    wanted = ("lapack", "dpotrf", 5), ("lapack", "dtrtri", 6), ("blas", "dtrmm", 11)
+    return [
+        ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * count)(
+            address(f"scipy.linalg.cython_{library}", name)
+        )
+        for library, name, count in (*wanted, ("blas", "dsyrk", 10))
+    ]
 
 
 @functools.cache
@@ -80,25 +80,24 @@ def _blas_threads() -> Any:
 @compiled
 def _eliminate(
     first: int, root: int, factor: np.ndarray, places: np.ndarray, work: np.ndarray,
-    left: np.ndarray, right: np.ndarray, out: np.ndarray, unknowns: int,
+    left: np.ndarray, right: np.ndarray, out: np.ndarray,
     children: np.ndarray, depths: np.ndarray, pivots: np.ndarray, starts: np.ndarray,
     rows: np.ndarray, in_parent: np.ndarray, offsets: np.ndarray, ranks: np.ndarray,
     element_starts: np.ndarray, elements: np.ndarray,
     factors: np.ndarray, reference: np.ndarray, kinds: np.ndarray, stored: np.ndarray,
-    letters: np.ndarray, potrf: Any, trtri: Any, trmm: Any, syrk: Any,
+    potrf: Any, trtri: Any, trmm: Any, syrk: Any,
 ) -> bool:  # fmt: skip
     """Eliminate the fronts from `first` to `root`, whose update goes to `out`. The others' lie at
     `places` in `work`, and `left` and `right` are those of children before `first`. An update has
     its lower triangle, and in one more column the matrix's own diagonal."""
+    letters = np.array([ord("L"), ord("N"), ord("R"), ord("T")], np.uint8)
     lower, no, on_right, transposed = letters[0:], letters[1:], letters[2:], letters[3:]
-    numbers, signs = np.zeros(4, np.int32), np.empty(2)
-    signs[0], signs[1] = 1.0, -1.0
+    numbers, signs = np.zeros(4, np.int32), np.array([1.0, -1.0])
     k_, l_, m_, failed = numbers[0:], numbers[1:], numbers[2:], numbers[3:]
     one, minus_one = signs[0:], signs[1:]
     nodes, components = reference.shape[1], factors.shape[2]
     terms, at = np.empty(nodes), np.empty((components, nodes), np.int64)
-    row_of = np.empty(unknowns, np.int32)  # in the current front, by rank
-    diagonals = np.empty(unknowns)
+    row_of = np.empty(pivots.sum(), np.int32)  # in the current front, by rank
 
     # These two take no slices: in the many small fronts, those would cost more than the sums.
     def add_element(cell: int, m: int, k: int, panel: Any, update: Any, sums: Any) -> None:
@@ -151,8 +150,7 @@ def _eliminate(
         for row in range(m):
             row_of[own[row]] = row
         while True:
-            diagonal = diagonals[:m]
-            panel[:] = diagonal[:] = 0.0
+            panel[:], diagonal = 0.0, np.zeros(m)
             for j in range(border):
                 for i in range(j, border):
                     update[u64(j * border + i)] = 0.0

@@ -245,7 +245,7 @@ def _grow_blocks(
     is_held, seen = np.zeros(len(points), np.bool_), np.full(len(points), -1, np.int32)
     taken, used = np.full(len(corners), -1, np.int32), np.zeros(len(corners), np.int64)
     queue, at = np.empty(width.most, np.int32), np.empty((width.most + 1, 3))
-    low, high, orders = np.empty(3), np.empty(3), np.empty((2, width.most), np.int32)
+    low, high = np.empty(3), np.empty(3)
 
     def fits(k: int, is_long: np.ndarray, margin: float) -> bool:
         """Whether the k-th vertex of the queue lies this far within the block's reach."""
@@ -287,28 +287,13 @@ def _grow_blocks(
                         tail += fits(tail, is_long, 0.0)
         return tail
 
-    def in_order(keys: np.ndarray) -> np.ndarray:
-        """The stable order of the keys, by merging runs of doubling length."""
-        old, new, size, run = orders[0], orders[1], len(keys), 1
-        for k in range(size):
-            old[k] = k
-        while run < size:
-            for first in range(0, size, 2 * run):
-                middle, last = min(first + run, size), min(first + 2 * run, size)
-                i, j = first, middle
-                for k in range(first, last):
-                    is_left = j == last or (i < middle and keys[u32(old[i])] <= keys[u32(old[j])])
-                    new[k], i, j = old[i if is_left else j], i + is_left, j + (not is_left)
-            old, new, run = new, old, 2 * run
-        return old[:size]
-
     for n, seed in enumerate(seeds):
         if is_held[seed]:
             continue
         queued = search(seed, axes.frames[n], axes.is_long[n])
         end = blocks.starts[count]
         forbidden = 0
-        for k in in_order(at[:queued, axes.shortest[n]]):
+        for k in np.argsort(at[:queued, axes.shortest[n]], kind="mergesort"):
             is_inside = True
             for a in range(3):
                 is_inside &= low[a] <= at[k, a] <= high[a]
