@@ -256,6 +256,10 @@ def gpu_transfers(options):
     return _gpu_counts("transfers")
 
 
+def gpu_commands(options):
+    return _gpu_counts("commands")
+
+
 def gpu_memory(options):
     return _gpu_counts("memory")
 

@@ -24,6 +24,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cpu_fallback.prefetch import Job
+from gpu_afem.backend.forecast import likely_after, usual_runs
 from gpu_afem.deadline import check_deadline
 
 _PACKAGE = Path(__file__).parents[1]
@@ -69,6 +71,22 @@ class Kernel:
         other = copy.copy(self)
         other.text, other.array_form = text, array_form
         return other
+
+    def specialisation(self, constants: Mapping[str, int]) -> str | None:
+        """A name such as "scale N=3". A variant has none."""
+        if self not in KERNELS:
+            return None
+        return " ".join([self.name, *(f"{k}={int(v)}" for k, v in sorted(constants.items()))])
+
+    @staticmethod
+    def forecast(needed: Sequence[str], build: Callable[..., object]) -> dict[str, Job]:
+        """A job for each specialisation likely to follow these: `build(kernel, constants)`."""
+        kernels, jobs = {kernel.name: kernel for kernel in KERNELS}, dict[str, Job]()
+        for likely in likely_after(needed, usual_runs().values()):
+            if (name := likely.split()[0]) in kernels:
+                constants = {k: int(v) for k, v in re.findall(r"(\w+)=(\S+)", likely)}
+                jobs[likely] = partial(build, kernels[name], constants)
+        return jobs
 
     def on_arrays(self, count: int, arguments: Sequence[Any], constants: Mapping[str, int]) -> None:
         """Run the array form, which has no teams."""
