@@ -4,10 +4,7 @@ import json
 import math
 import os
 import shutil
-import subprocess
 import sys
-import tempfile
-import time
 from pathlib import Path
 from statistics import median
 
@@ -194,23 +191,17 @@ def thin_body(options):
     return table(header, [[*row, f"{run['bytes'] / 1e9:.1f}"]])
 
 
-def start_up(options):
-    def seconds(arguments, environment):
-        start = time.perf_counter()
-        command = [sys.executable, "-m", "gpu_afem", *arguments.split()]
-        subprocess.run(command, env=environment, cwd=empty, check=True, capture_output=True)
-        return time.perf_counter() - start
-
-    small, rows = f"run lshape --max-dofs 1e4 --backend {options.backend}", []
-    sink = f"run heat-sink/case.toml --force --backend {options.backend}"
-    for arguments in (small, f"{small} --degree 2", sink, "--help"):
-        with tempfile.TemporaryDirectory() as empty:
-            shutil.copytree(HERE.parent / "examples/heat-sink", Path(empty, "heat-sink"))
-            caches = ("GPU_AFEM_CACHE", "NUMBA_CACHE_DIR", "CUPY_CACHE_DIR")
-            environment = os.environ | dict.fromkeys(caches, empty)
-            cold, *warm = (seconds(arguments, environment) for _ in range(1 + options.repeat))
-        rows.append([f"`gpu-afem {arguments}`", f"{cold:.1f}", f"{median(warm):.2f}"])
-    return table(["command", "seconds with empty caches", "warm"], rows)
+def files(options):
+    """What the command does after its run, beside that run."""
+    rows = []
+    for name, degree, size in ("lshape", 1, 1e6), ("lshape", 1, 9e6), ("housing", 2, 1e6):
+        runs = [
+            measure("files", options.backend, name, degree, size) for _ in range(options.repeat)
+        ]
+        times = (f"{middle(runs, key):.2f}" for key in ("seconds", "host", "vtu", "png", "npz"))
+        rows.append([f"{name}, p = {degree}", f"{runs[0]['dofs']:,}", *times])
+    header = "seconds to solve", "of those on the host", "VTU", "figure", "checkpoint"
+    return table(["run", "unknowns", *header], rows)
 
 
 def _on_ranks(count, *arguments):

@@ -7,6 +7,7 @@ import functools
 import json
 import resource
 import sys
+import tempfile
 import time
 import timeit
 from pathlib import Path
@@ -210,6 +211,19 @@ def host(backend, name, degree, size):
     return dict(zip(("host", "seconds", "dofs"), sums, strict=True))
 
 
+def files(backend, name, degree, size):
+    problem, found = problem_named(name), {}
+    with tempfile.TemporaryDirectory() as folder:
+        for max_dofs in (1e5, size):  # the first run loads the kernels and the libraries
+            result = afem.solve(problem, degree=degree, backend=backend, max_dofs=max_dofs)
+            for ending in ("vtu", "png", "npz"):
+                start = time.perf_counter()
+                result.write(f"{folder}/result.{ending}")
+                found[ending] = time.perf_counter() - start
+    host, seconds = result.history["host_seconds"].sum(), result.history["seconds"][-1]
+    return found | {"host": host, "seconds": seconds, "dofs": result.dofs}
+
+
 def kernels(backend, name, degree, size):
     return bandwidth.measure(select_backend(backend), name, degree, size)
 
@@ -222,7 +236,7 @@ def part(runner, name):
 
 if __name__ == "__main__":
     kinds = race, elasticity, estimates, cost, method, hard, hard_for_ngsolve, convection
-    kinds += host, kernels, heat_flow.guaranteed_flow, heat_flow.ngsolve_flow
+    kinds += host, files, kernels, heat_flow.guaranteed_flow, heat_flow.ngsolve_flow
     kinds += eigenvalue_peer.eigenvalue_race, part, graded, example, thin_body
     measurement = {f.__name__: f for f in kinds}[sys.argv[1]]
     print(json.dumps(measurement(*json.loads(sys.argv[2]))))

@@ -23,10 +23,10 @@ SECTIONS = {
         races.eigenvalue, races.graded_by_hand, costs.chosen_degree, costs.thin_body,
         costs.nonlinear, costs.scaling, costs.housing, costs.curved, costs.coefficients,
         costs.estimators, costs.linear_estimators, costs.equilibrated_in_3d, costs.convection,
-        costs.methods, costs.host_work, costs.bandwidth, costs.start_up, costs.across_ranks,
-        costs.two_ranks, costs.gpu_transfers, costs.gpu_memory, convergence.rates,
-        convergence.rates_by_bounds, costs.gpu_commands, convergence.contraction, convergence.effectivity,
-        cold_start.cold_start,
+        costs.methods, costs.host_work, costs.bandwidth, costs.files, cold_start.cold_start,
+        costs.across_ranks, costs.two_ranks, costs.gpu_transfers, costs.gpu_commands,
+        costs.gpu_memory, convergence.rates, convergence.rates_by_bounds, convergence.contraction,
+        convergence.effectivity,
     )
 }  # fmt: skip
 
