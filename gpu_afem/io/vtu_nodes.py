@@ -157,7 +157,8 @@ def _list_nodes(
     orders: np.ndarray, chosen: np.ndarray, nodes: np.ndarray,
 ) -> None:  # fmt: skip
     """The second of the `orders` is for the cells whose corners turn the wrong way."""
-    d, e = len(axes), np.eye(3)
+    d, e = len(axes), np.zeros((3, 3))
+    e[1, 1] = e[2, 2] = 1.0  # the axes that the mesh lacks
     for row in range(len(chosen)):
         cell = u32(chosen[row])
         for a in range(d):
@@ -179,7 +180,8 @@ def _visit_nodes(
     """For the nodes from `first` on, set the places and values, and add up the gradients in their
     straight cells. `table` (nodes, 1 + d, nodes) has the basis and its derivatives."""
     d, size = len(axes), dofs.shape[1]
-    edges, inverse, local = np.eye(3), np.empty((3, 3)), np.empty(size)
+    edges, inverse, local = np.zeros((3, 3)), np.empty((3, 3)), np.empty(size)
+    edges[1, 1] = edges[2, 2] = 1.0  # the axes that the mesh lacks
     for cell in range(len(cells)):
         has_any = False
         for i in range(size):

@@ -13,6 +13,7 @@ from gpu_afem.backend.host import host_work
 from gpu_afem.deadline import check_deadline
 
 _log = logging.getLogger("gpu_afem.compile")
+_ALLOCATIONS = {"empty", "zeros", "full", "append"}
 
 
 def compiled(loop: Callable[..., Any]) -> Callable[..., Any]:
@@ -22,11 +23,18 @@ def compiled(loop: Callable[..., Any]) -> Callable[..., Any]:
     asks the system for huge pages and Numba does not. A small size such as d + 1 is passed as a
     tuple of that length, which makes it a compile-time constant. And indices are cast to
     unsigned where it matters, which spares Numba's test for negative ones.
+
+    A first run waits for the compilation, and NumPy's sorts and array expressions take seconds, so
+    leave those to the caller. A loop that calls none of `_ALLOCATIONS` is compiled without
+    reference counts, which is faster. Numba refuses it if it makes or returns an array.
     """
 
     @functools.cache
     def dispatcher() -> Any:
-        jit = functools.partial(_numba().njit, nogil=True, error_model="numpy")
+        allocates = not _ALLOCATIONS.isdisjoint(loop.__code__.co_names)
+        jit = functools.partial(
+            _numba().njit, nogil=True, error_model="numpy", no_cfunc_wrapper=True, _nrt=allocates
+        )
         try:
             return jit(cache=True)(loop)
         except RuntimeError:  # there is no writable folder for the cache

@@ -107,7 +107,8 @@ class Forest(NamedTuple):
             (constant(cells.shape[1]), *own, *numbers, *arrays, np.empty_like(boundary))
             for own in ranges
         ]
-        lists = side_by_side(_copy_out, calls)
+        counts = side_by_side(_copy_out, calls)
+        lists = [call[-1][:count] for call, count in zip(calls, counts, strict=True)]
         facets = len(np.concatenate(lists, out=boundary[: sum(map(len, lists))]))
         neighbours.put(boundary[:facets, 0], np.arange(-1, -1 - facets, -1, dtype=np.int32))
         found = fine.refinement(facets, self.points, starts, parents, by_length)
@@ -227,8 +228,8 @@ def _copy_out(
     neighbours: np.ndarray, generations: np.ndarray, nodes: np.ndarray, fine_cells: np.ndarray,
     fine_neighbours: np.ndarray, fine_generations: np.ndarray, leaves: np.ndarray,
     boundary: np.ndarray,
-) -> np.ndarray:  # fmt: skip
-    """Copy these fine cells, and list each boundary facet's slot and coarse number."""
+) -> int:  # fmt: skip
+    """Copy these fine cells. List each boundary facet's slot and coarse number, and count them."""
     width, facets = len(corners), 0
     for number in range(first, last):
         new, cell = u32(number), u32(order[u32(number)])
@@ -245,4 +246,4 @@ def _copy_out(
             else:
                 boundary[facets, 0], boundary[facets, 1] = number * width + i, -1 - neighbour
                 facets += 1
-    return boundary[:facets]
+    return facets

@@ -21,6 +21,7 @@ from gpu_afem.solvers.cholesky.fronts import Fronts
 _SHIFT = 2.0**-50  # of the diagonal. It grows tenfold until no pivot is lost in rounding
 _SERIAL_UP_TO = 2e7  # operations
 _TASK = 2e10  # operations; Ctrl-C waits for the tasks that are under way
+_LETTERS, _SIGNS = np.frombuffer(b"LNRT", np.uint8), np.array([1.0, -1.0])  # Fortran's arguments
 
 u64 = np.uint64
 
@@ -28,9 +29,11 @@ u64 = np.uint64
 def factorise(fronts: Fronts, matrices: Sequence[np.ndarray]) -> np.ndarray:
     """All panels, end to end. `matrices` is `ElementMatrices.arguments`, on the host."""
     factor, updates = np.empty(fronts.factor_size), {-1: np.empty(0)}
-    borders = np.diff(fronts.starts) - fronts.pivots
+    borders = (widths := np.diff(fronts.starts)) - fronts.pivots
     sizes, depths = borders * (borders + 1), fronts.depths
-    constant = (*fronts[1:], *map(read_only, matrices), *_routines())
+    constant = (*fronts[1:], *map(read_only, matrices), _LETTERS, _SIGNS)
+    routines = _routines()
+    components, nodes, widest = matrices[0].shape[2], matrices[1].shape[1], widths.max()
 
     def eliminate(first: int, root: int) -> None:
         """Of the updates within a subtree, at most two of each depth are needed at a time."""
@@ -40,7 +43,12 @@ def factorise(fronts: Fronts, matrices: Sequence[np.ndarray]) -> np.ndarray:
         places, work = (np.cumsum(room) - room)[slots], np.empty(room.sum())
         given = [updates.pop(c) if 0 <= c < first else updates[-1] for c in fronts.children[root]]
         updates[root] = out = np.empty(sizes[root])
-        if not _eliminate(first, root, factor, places, work, *given, out, *constant):
+        scratch = (
+            np.zeros(4, np.int32), np.empty(nodes), np.empty((components, nodes), np.int64),
+            np.empty(len(fronts.entries), np.int32), np.empty(widest),
+        )  # fmt: skip
+        arrays = factor, places, work, *given, out, *constant, *scratch
+        if not _eliminate(first, root, *arrays, *routines):
             raise SolverError('the matrix is not positive definite; try solver="direct"')
 
     operations, cut = fronts.operations, 0
@@ -85,19 +93,17 @@ def _eliminate(
     rows: np.ndarray, in_parent: np.ndarray, offsets: np.ndarray, ranks: np.ndarray,
     element_starts: np.ndarray, elements: np.ndarray,
     factors: np.ndarray, reference: np.ndarray, kinds: np.ndarray, stored: np.ndarray,
-    potrf: Any, trtri: Any, trmm: Any, syrk: Any,
+    letters: np.ndarray, signs: np.ndarray, numbers: np.ndarray, terms: np.ndarray, at: np.ndarray,
+    row_of: np.ndarray, diagonals: np.ndarray, potrf: Any, trtri: Any, trmm: Any, syrk: Any,
 ) -> bool:  # fmt: skip
     """Eliminate the fronts from `first` to `root`, whose update goes to `out`. The others' lie at
     `places` in `work`, and `left` and `right` are those of children before `first`. An update has
-    its lower triangle, and in one more column the matrix's own diagonal."""
-    letters = np.array([ord("L"), ord("N"), ord("R"), ord("T")], np.uint8)
+    its lower triangle, and in one more column the matrix's own diagonal. `row_of` is for the
+    row of each rank in the current front."""
     lower, no, on_right, transposed = letters[0:], letters[1:], letters[2:], letters[3:]
-    numbers, signs = np.zeros(4, np.int32), np.array([1.0, -1.0])
     k_, l_, m_, failed = numbers[0:], numbers[1:], numbers[2:], numbers[3:]
     one, minus_one = signs[0:], signs[1:]
-    nodes, components = reference.shape[1], factors.shape[2]
-    terms, at = np.empty(nodes), np.empty((components, nodes), np.int64)
-    row_of = np.empty(pivots.sum(), np.int32)  # in the current front, by rank
+    components, nodes = at.shape
 
     # These two take no slices: in the many small fronts, those would cost more than the sums.
     def add_element(cell: int, m: int, k: int, panel: Any, update: Any, sums: Any) -> None:
@@ -149,8 +155,9 @@ def _eliminate(
         numbers[0], numbers[1], numbers[2], numbers[3] = k, border, m, 0
         for row in range(m):
             row_of[own[row]] = row
+        diagonal = diagonals[:m]
         while True:
-            panel[:], diagonal = 0.0, np.zeros(m)
+            panel[:], diagonal[:] = 0.0, 0.0
             for j in range(border):
                 for i in range(j, border):
                     update[u64(j * border + i)] = 0.0

@@ -63,27 +63,48 @@ class Fronts(NamedTuple):
         return float((k * (2 / 3 * k * k + k * border + border * border)).sum())
 
 
-@compiled
 def _borders(
     parents: np.ndarray, pivots: np.ndarray, ranks: np.ndarray, element_starts: np.ndarray,
     elements: np.ndarray,
 ) -> tuple[np.ndarray, ...]:  # fmt: skip
-    """A front's border has the later unknowns of its elements and of its children's borders."""
-    count, size = len(parents), pivots.sum()
+    """The children, depths, starts, rows and `in_parent` of the fronts."""
+    count, size = len(parents), int(pivots.sum())
     children, depths = np.full((count, 2), -1), np.zeros(count, np.int64)
-    for front in range(count - 2, -1, -1):
+    _link(parents, children, depths)
+    starts, rows = np.zeros(count + 1, np.int64), np.empty(8 * size, np.int32)
+    seen_by, done = np.full(size, -1, np.int32), 0
+    lists = np.append(0, np.cumsum(pivots)), children, ranks, element_starts, elements
+    while (done := _list_rows(done, *lists, seen_by, starts, rows)) < count:
+        rows = np.concatenate([rows, np.empty_like(rows)])
+    shifts = np.repeat(np.arange(count) * size, np.diff(starts))  # one sort serves all fronts
+    rows = (np.sort(rows[: starts[-1]] + shifts) - shifts).astype(np.int32)
+    in_parent = np.zeros_like(rows)
+    _find_in_parents(parents, pivots, starts, rows, in_parent)
+    return children, depths, starts, rows, in_parent
+
+
+@compiled
+def _link(parents: np.ndarray, children: np.ndarray, depths: np.ndarray) -> None:
+    for front in range(len(parents) - 2, -1, -1):
         parent = parents[front]
         children[parent, int(children[parent, 0] >= 0)] = front
         depths[front] = depths[parent] + 1
-    starts, rows = np.zeros(count + 1, np.int64), np.empty(size, np.int32)
-    seen_by, first = np.full(size, -1, np.int32), 0
-    for front in range(count):
-        if len(rows) < starts[front] + size:
-            rows = np.concatenate((rows, np.empty(len(rows), np.int32)))
-        end, last = starts[front], first + pivots[front]
-        for rank in range(first, last):
+
+
+@compiled
+def _list_rows(
+    done: int, first_ranks: np.ndarray, children: np.ndarray, ranks: np.ndarray,
+    element_starts: np.ndarray, elements: np.ndarray, seen_by: np.ndarray, starts: np.ndarray,
+    rows: np.ndarray,
+) -> int:  # fmt: skip
+    """A front's border has the later unknowns of its elements and of its children's borders. Go on
+    after the fronts that are `done`, while `rows` has room, and return how many are done then."""
+    for front in range(done, len(children)):
+        end, last = starts[front], first_ranks[front + 1]
+        if len(rows) < end + len(seen_by):
+            return front
+        for rank in range(first_ranks[front], last):
             rows[end], end = rank, end + 1
-        border = end
         for element in elements[element_starts[front] : element_starts[front + 1]]:
             for rank in ranks[element]:
                 if rank >= last and seen_by[rank] != front:
@@ -92,13 +113,18 @@ def _borders(
             for k in range(starts[child], starts[child + 1] if child >= 0 else 0):
                 if rows[k] >= last and seen_by[rows[k]] != front:
                     seen_by[rows[k]], rows[end], end = front, rows[k], end + 1
-        rows[border:end].sort()
-        starts[front + 1], first = end, last
-    in_parent = np.zeros(starts[-1], np.int32)
-    for front in range(count - 1):
+        starts[front + 1] = end
+    return len(children)
+
+
+@compiled
+def _find_in_parents(
+    parents: np.ndarray, pivots: np.ndarray, starts: np.ndarray, rows: np.ndarray,
+    in_parent: np.ndarray,
+) -> None:  # fmt: skip
+    for front in range(len(parents) - 1):
         row = origin = starts[parents[front]]
         for k in range(starts[front] + pivots[front], starts[front + 1]):
             while rows[row] != rows[k]:
                 row += 1
             in_parent[k] = row - origin
-    return children, depths, starts, rows[: starts[-1]].copy(), in_parent
