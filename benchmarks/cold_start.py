@@ -1,8 +1,9 @@
 """The first run: python benchmarks/cold_start.py [--backend NAME] [CASE …]
 
 It times whole commands with empty caches, and counts their compilations. `cupy` is the real CuPy
-and NVRTC above a stubbed runtime, so no GPU is timed. `--record` instead writes the kernels of
-the usual runs, from which `gpu_afem/backend/forecast.py` guesses. Do that when they have changed.
+and NVRTC above a stubbed runtime, so no GPU is timed. `--record` instead writes the kernels and
+loops of the usual runs, from which `gpu_afem/backend/forecast.py` guesses. Do that when they have
+changed.
 """
 
 import argparse
@@ -18,11 +19,13 @@ import time
 from pathlib import Path
 from unittest import mock
 
+import numba
 from tables import HERE, has, table
 
 from cpu_fallback import NativeBackend
 from gpu_afem.backend import forecast, selection
 from gpu_afem.cli import app
+from gpu_afem.mesh import compiled, loop_names, loop_prefetch
 
 EXAMPLES = {path.parent.name: [path] for path in sorted(HERE.parent.glob("examples/*/case.toml"))}
 _DEGREES = {
@@ -56,20 +59,33 @@ class Listing(NativeBackend):
 
 
 def needed_by(run):
-    backend = Listing()
+    """The specialisations of its kernels, and those of its loops."""
+    backend, loops, dispatcher = Listing(), {}, compiled._dispatcher
+
+    def listing(loop):
+        def call(*arguments):
+            loops[loop_names.name_of(loop, [*map(numba.typeof, arguments)])] = None
+            return dispatcher(loop)(*arguments)
+
+        return call
+
     with (
         mock.patch.dict(selection.BACKENDS, native=lambda: backend),
         mock.patch.object(selection, "_named", selection._named.__wrapped__),
+        mock.patch.object(compiled, "_dispatcher", listing),
         tempfile.TemporaryDirectory() as out,
         contextlib.redirect_stdout(io.StringIO()),
     ):
         app(_arguments(run, "native", out), standalone_mode=False)
-    return backend.needed
+    return backend.needed, [name for name in loops if "?" not in name]
 
 
 def record():
-    lines = [f"{json.dumps(run)}: {json.dumps(needed_by(run))}" for run in RUNS]
-    forecast.USUAL_RUNS.write_text("{\n" + ",\n".join(lines) + "\n}\n", encoding="utf-8")
+    kernels, loops = zip(*map(needed_by, RUNS), strict=True)
+    for path, lists in ((forecast.USUAL_RUNS, kernels), (loop_prefetch.USUAL_LOOPS, loops)):
+        pairs = zip(RUNS, lists, strict=True)
+        lines = [f"{json.dumps(run)}: {json.dumps(names)}" for run, names in pairs]
+        path.write_text("{\n" + ",\n".join(lines) + "\n}\n", encoding="utf-8")
 
 
 def foreseen(needed, runs):

@@ -23,7 +23,12 @@ def usual_runs() -> dict[str, list[str]]:
     return json.loads(USUAL_RUNS.read_text(encoding="utf-8"))
 
 
-def likely_after(needed: Sequence[str], runs: Iterable[Sequence[str]]) -> list[str]:
+def likely_after(
+    needed: Sequence[str],
+    runs: Iterable[Sequence[str]],
+    doubt: float = _DOUBT,
+    least: float = _LIKELY,
+) -> list[str]:
     """The safest guesses come first, and among equally safe ones the earliest."""
     if len(needed) < 2:  # a lone kernel need not belong to a run
         return []
@@ -35,13 +40,13 @@ def likely_after(needed: Sequence[str], runs: Iterable[Sequence[str]]) -> list[s
             differences = len(seen.difference(run)) + len(skipped)
             ballots.append((differences, [name for name in run[past:] if name not in seen]))
     fewest = min((differences for differences, _ in ballots), default=0)
-    total = sum(_DOUBT ** (differences - fewest) for differences, _ in ballots)
+    total = sum(doubt ** (differences - fewest) for differences, _ in ballots)
     shares: dict[str, float] = collections.defaultdict(float)
     delays: dict[str, float] = collections.defaultdict(float)
     for differences, later in ballots:
-        share = _DOUBT ** (differences - fewest) / total
+        share = doubt ** (differences - fewest) / total
         for delay, name in enumerate(later):
             shares[name] += share
             delays[name] += share * delay
-    likely = [name for name, share in shares.items() if share >= _LIKELY]
+    likely = [name for name, share in shares.items() if share >= least]
     return sorted(likely, key=lambda n: (shares[n] < _SAFE, delays[n] / shares[n]))

@@ -136,7 +136,7 @@ def test_every_recorded_name_and_chore_belongs_to_a_kernel():
 @pytest.mark.parametrize("run", ["iron-bar", "lshape-2"])
 def test_a_runs_kernels_are_foreseen_from_the_other_runs(compiler, run):
     """If not, run `python benchmarks/cold_start.py --record`."""
-    needed, others = cold_start.needed_by(run), dict(forecast.usual_runs())
+    (needed, _), others = cold_start.needed_by(run), dict(forecast.usual_runs())
     del others[run]
     assert len(cold_start.foreseen(needed, others.values())) > len(needed) / 2
 
