@@ -41,7 +41,7 @@ RUNS = EXAMPLES | {
     for problem, degrees in _DEGREES.items()
     for degree in degrees
 }
-TIMED = "iron-bar", "heat-sink", "plate-with-hole", "lshape-1"
+TIMED = "iron-bar", "heat-sink"
 _COMMANDS = {"native": ("-m", "gpu_afem"), "cupy": (HERE / "stubbed_cupy.py",)}
 
 

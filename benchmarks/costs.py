@@ -232,7 +232,7 @@ def two_ranks(options):
     if not has("mpi4py"):
         return "MPI is not installed."
     rows = []
-    for name, size in (("lshape", 5.7e5), ("lshape", 2.4e6), ("housing", 6e5), ("housing", 2e6)):
+    for name, size in (("lshape", 5.7e5), ("lshape", 2.4e6), ("housing", 6e5)):
         jobs = (name, 2, size), (name, 2, size, "apart")
         turns = [[_on_ranks(2, *job) for job in jobs] for _ in range(options.repeat)]
         together, apart = zip(*turns, strict=True)
