@@ -63,12 +63,10 @@ class Halo:
             self.backend.add_across_ranks(v)
 
     def add(self, v: Array) -> None:
-        """Give each entry and its copies the sum of their values."""
-        if self._route:
-            self._route.add_back(v)
-            self._route.carry(v, v)
-        else:
-            self.backend.add_across_ranks(v)
+        """Give each entry and its copies the sum of their values, on a mesh that is dealt out."""
+        assert self._route
+        self._route.add_back(v)
+        self._route.carry(v, v)
 
     def clear(self, v: Array) -> None:
         """Set the copies to zero again."""

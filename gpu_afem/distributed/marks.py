@@ -36,10 +36,10 @@ class OwnMarks:
     def whole(self) -> np.ndarray:
         """On rank 0, the marks of all ranks. All must ask for them together."""
         runs, pieces = self._ranks.to_first(self._runs), self._ranks.to_first(self._bits)
+        if not runs:
+            return np.zeros(0, np.uint8)
         whole = np.zeros(-(-sum(sizes.sum() for _, sizes in runs) // 8), np.uint8)
-        for firsts, (_, sizes), bits in zip(
-            runs and first_numbers(runs), runs, pieces, strict=True
-        ):
+        for firsts, (_, sizes), bits in zip(first_numbers(runs), runs, pieces, strict=True):
             _copy_bits(read_only(bits), sizes.cumsum() - sizes, whole, firsts, sizes)
         return whole
 

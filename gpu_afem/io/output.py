@@ -83,7 +83,8 @@ def _write_across_ranks(result: Result, target: Path, share: RankShare) -> None:
         place = replacing(piece) if share.is_own.any() else contextlib.nullcontext(piece)
         with share.ranks.collective_errors(), place as draft:
             sample = write_vtu(result, draft)
-        pieces = [name for name in share.gathered(piece.name * bool(share.is_own.any())) if name]
+        names = share.gathered(piece.name if share.is_own.any() else None)
+        pieces = [name for name in names if name]
         text = index_text(sample, pieces)
     elif ending == ".json":
         text = summary_text(result)

@@ -118,8 +118,9 @@ class AcrossRanks(Layout):
     def _is_deal_due(self, marked: np.ndarray) -> bool:
         """A deal leaves an excess that goes with the surface of a part."""
         least, base = BASE_CELLS[self._dimension], self._base
-        if self._partition.families.is_whole:  # a flow may factorise its small levels
-            return len(marked) >= least and base.dofs > base.is_saddle * SMALL[self._dimension]
+        if self._partition.families.is_whole:
+            whole_up_to = SMALL[self._dimension] if base.is_saddle else 0  # a flow factorises those
+            return len(marked) >= least and base.dofs > whole_up_to
         (excess, mean), (before, mean_before) = self._excess(marked), self._after_deal
         gain = excess - before * (mean / mean_before) ** (1 - 1 / self._dimension)
         return gain > _GAIN * (mean + base.space.cell_count + _OVERHEAD * least)

@@ -43,15 +43,8 @@ class MemoryWatch:
 
 
 def _resident_bytes() -> int:
-    """Each level asks for this, and a file object would take several times as long."""
-    try:
-        file = os.open("/proc/self/statm", os.O_RDONLY)
-    except OSError:
-        return 0
-    try:
-        return int(os.read(file, 256).split()[1]) * os.sysconf("SC_PAGE_SIZE")
-    finally:
-        os.close(file)
+    pages = _read(Path("/proc/self/statm")).split()
+    return int(pages[1]) * os.sysconf("SC_PAGE_SIZE") if pages else 0
 
 
 def available_bytes(root: Path = Path("/")) -> float:

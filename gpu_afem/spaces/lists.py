@@ -40,7 +40,7 @@ def running_sums(backend: Backend, sizes: Array, dtype: type = np.int32) -> tupl
     starts[:1], starts[1:] = 0, sizes
     starts = xp.cumsum(starts, out=starts)
     end = backend.to_host(starts[-1:]).item()
-    if end >= 2**31 and dtype is np.int32:
+    if end > np.iinfo(dtype).max:
         raise MemoryError("a list has outgrown 32-bit indices")
     return starts.astype(dtype, copy=False), end
 

@@ -82,7 +82,9 @@ def lines_below(
 ) -> dict[int, LineLevel]:
     """The line levels that are coarse enough to add to the lines of a finest level of this size."""
     coarse = {k for k, level in lines.items() if 1.5 * level.size <= size}
-    return {k: lines[k] for k in coarse.intersection(*overlap.gathered(coarse) if overlap else ())}
+    if overlap:
+        coarse = coarse.intersection(*overlap.gathered(coarse))
+    return {k: lines[k] for k in coarse}
 
 
 def with_lines(
